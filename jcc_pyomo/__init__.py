@@ -1,0 +1,1 @@
+"""Joint chance constraints for Pyomo."""

@@ -1,0 +1,1 @@
+"""Pyomo components, distributions and methods for joint chance constraints."""

@@ -1,0 +1,1 @@
+"""Optimal power flow under joint chance constraints."""

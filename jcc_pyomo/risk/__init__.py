@@ -1,0 +1,1 @@
+"""Joint risk, overlap and screening, on arrays alone."""

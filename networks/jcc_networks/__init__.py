@@ -1,0 +1,1 @@
+"""Feeders, their sensitivities and batched AC power flow."""

@@ -1,0 +1,1 @@
+"""Any Pyomo model in, one kind of result out."""
