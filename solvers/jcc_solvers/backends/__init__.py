@@ -1,0 +1,1 @@
+"""One module a solver. Each imports its library only when it first solves."""

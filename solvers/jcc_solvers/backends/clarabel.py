@@ -1,0 +1,169 @@
+"""Clarabel: an interior-point method for convex quadratic and cone programs."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..matrices import SMALL, Matrix, dense, sparse, stack
+from ..problem import Answer, Problem
+from ..result import SolverError
+from .base import Packaged
+
+_STATUSES = {
+    "Solved": "optimal",
+    "AlmostSolved": "inaccurate",
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
+    "MaxIterations": "limit",
+    "MaxTime": "limit",
+}
+_GAP = 1e-8  # relative to the objective, however small that is
+
+
+class Clarabel(Packaged):
+    """Clarabel, for linear, convex quadratic and second-order cone programs.
+
+    Parameters
+    ----------
+    options : mapping, optional
+        Attributes of ``clarabel.DefaultSettings``.
+
+    Examples
+    --------
+    >>> Clarabel(options={"max_iter": 50})
+    Clarabel(options={'max_iter': 50})
+    """
+
+    name = distribution = "clarabel"
+    capabilities = frozenset({"quadratic", "cones", "aux"})
+
+    def solve(self, problem: Problem, time_limit: float | None) -> Answer:
+        """Solve the problem, a second time at a larger scale if its optimum is close to zero."""
+        import clarabel
+
+        form = _ConicForm(problem)
+        cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
+        cones += [clarabel.SecondOrderConeT(1 + len(cone.tail_offset)) for cone in problem.cones]
+        hessian = _upper_triangle(problem)
+
+        def attempt(scale: float, seconds: float) -> tuple[Answer, float]:
+            left = np.inf if time_limit is None else max(time_limit - seconds, 0.0)
+            solver = clarabel.DefaultSolver(
+                hessian if scale == 1 else hessian * scale,
+                problem.cost * scale,
+                form.matrix,
+                form.bound,
+                cones,
+                self._settings(form.matrix, left),
+            )
+            began = perf_counter()
+            found = solver.solve()
+            seconds += perf_counter() - began
+            message = str(found.status)
+            status = _STATUSES.get(message, "error")
+            if status == "inaccurate" and max(found.r_prim, found.r_dual) <= 1e-8:
+                gap = abs(found.obj_val - found.obj_val_dual)
+                status = "optimal" if gap <= 1e-7 * max(abs(found.obj_val), 0.1) else status
+            duals = form.duals(np.array(found.z) / scale)
+            answer = Answer(status, np.array(found.x), *duals, None, found.iterations, seconds)
+            answer.message = message
+            return answer, abs(found.obj_val - found.obj_val_dual) / scale
+
+        answer, gap = attempt(1.0, 0.0)
+        if answer.status == "optimal" and answer.z is not None:
+            # Clarabel's gap is absolute below 1. An optimum within the gap of zero is zero.
+            size = abs(problem.objective(answer.z))
+            if _GAP * size < gap < 0.1 * size < 0.1:
+                second, _ = attempt(min(1 / size, 1e6), answer.seconds)
+                answer.seconds = second.seconds
+                second.iterations = answer.iterations = answer.iterations + second.iterations
+                return second if second.status == "optimal" else answer
+        return answer
+
+    def _settings(self, matrix: Matrix, time_limit: float) -> Any:
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.time_limit = time_limit
+        settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
+        settings.tol_feas = 1e-9
+        settings.max_threads = 1
+        for name, value in self.options.items():
+            try:
+                setattr(settings, name, value)
+            except (AttributeError, TypeError) as error:
+                raise SolverError(f"clarabel refuses option {name}={value!r}: {error}") from None
+        return settings
+
+
+class _ConicForm:
+    """The constraints as ``bound - matrix @ z`` in a product of cones."""
+
+    def __init__(self, problem: Problem) -> None:
+        size, self._rows = len(problem.cost), len(problem.row_upper)
+        lower = np.concatenate([problem.row_lower, problem.lower])
+        upper = np.concatenate([problem.row_upper, problem.upper])
+        equal = lower == upper
+        above = np.flatnonzero(~equal & (upper < np.inf))
+        below = np.flatnonzero(~equal & (lower > -np.inf))
+        self.equalities, self.inequalities = int(equal.sum()), len(above) + len(below)
+        self._picked = np.concatenate([np.flatnonzero(equal), above, below])
+        self._signs = np.ones(len(self._picked))
+        self._signs[len(self._picked) - len(below) :] = -1.0
+        if len(lower) * size <= 4 * SMALL:
+            rows = np.concatenate([dense(problem.matrix), np.eye(size)])
+            blocks = [rows[self._picked] * self._signs[:, None]]
+        else:
+            from scipy.sparse import diags_array, eye_array
+
+            rows = stack([sparse(problem.matrix), eye_array(size, format="csr")])
+            blocks = [diags_array(self._signs) @ rows[self._picked]]
+        bounds = [np.where(self._signs > 0, upper[self._picked], -lower[self._picked])]
+        self._heads, place = [], len(self._picked)
+        for cone in problem.cones:
+            blocks += [-cone.head[None], -cone.tail]
+            bounds += [np.array([cone.head_offset]), cone.tail_offset]
+            self._heads.append(place)
+            place += 1 + len(cone.tail_offset)
+        self.matrix, self.bound = _columns(stack(blocks)), np.concatenate(bounds)
+
+    def duals(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The duals of the problem's rows and cones."""
+        signed = self._signs * multipliers[: len(self._picked)]
+        rows = np.bincount(self._picked, signed, minlength=self._rows)[: self._rows]
+        return rows, multipliers[self._heads]
+
+
+def _columns(matrix: Matrix) -> Matrix:
+    """The matrix in compressed columns, for a dense one without SciPy's costly detour."""
+    from scipy.sparse import csc_array
+
+    if not isinstance(matrix, np.ndarray):
+        matrix = csc_array(matrix)
+        matrix.sum_duplicates()
+        return matrix
+    columns, rows = matrix.T.nonzero()
+    starts = columns.searchsorted(np.arange(matrix.shape[1] + 1))
+    return csc_array((matrix[rows, columns], rows, starts), shape=matrix.shape)
+
+
+def _upper_triangle(problem: Problem) -> Matrix:
+    from scipy.sparse import triu
+
+    kept = problem.memory.get("hessian")
+    if kept is None or kept[0] is not problem.hessian or kept[1].shape[0] != len(problem.cost):
+        hessian, size = problem.hessian, len(problem.cost)
+        if size * size > SMALL:
+            triangle = triu(problem.sparse_hessian())
+        elif hessian is None or hessian.ndim == 1:
+            triangle = np.diag(np.zeros(size) if hessian is None else hessian)
+        else:
+            triangle = np.triu(dense(hessian))
+        kept = problem.memory["hessian"] = hessian, _columns(triangle)
+    return kept[1]

@@ -1,0 +1,142 @@
+"""The solvers by name, and which of them takes a problem."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+from .backends.clarabel import Clarabel
+from .backends.daqp import Daqp
+from .backends.highs import Highs
+from .problem import CAPABILITIES, Problem, Solver
+from .result import SolverError
+
+_BUILT_IN: dict[str, Any] = {solver.name: solver for solver in (Clarabel(), Daqp(), Highs())}
+_DENSE_VARIABLES, _DENSE_ENTRIES = 2_000, 20_000_000  # beyond these, sparse methods win
+_WORDS = {
+    "quadratic": "a quadratic objective",
+    "cones": "second-order cones",
+    "nonlinear": "nonlinear expressions",
+    "integer": "integer variables",
+    "nonconvex": "a non-convex objective",
+    "aux": "auxiliary variables",
+}
+
+
+class SolverInfo(NamedTuple):
+    """One row of `available`."""
+
+    name: str
+    available: bool
+    version: str | None
+    capabilities: frozenset[str]
+    how_to_get: str
+
+
+def available() -> list[SolverInfo]:
+    """The built-in solvers: whether each is installed, what it takes, and how to get it.
+
+    Examples
+    --------
+    >>> [row.name for row in available() if row.available and "cones" in row.capabilities][0]
+    'clarabel'
+    """
+    versions = [(solver, solver.version()) for solver in _BUILT_IN.values()]
+    return [
+        SolverInfo(solver.name, found is not None, found, solver.capabilities, solver.how_to_get)
+        for solver, found in versions
+    ]
+
+
+def describe() -> str:
+    """`available` as text for a terminal.
+
+    Examples
+    --------
+    >>> describe().split()[:3]
+    ['solver', 'version', 'takes']
+    """
+    table = [("solver", "version", "takes", "source")]
+    for row in available():
+        words = [word for word in CAPABILITIES if word in row.capabilities and word != "aux"]
+        takes = ", ".join(["linear", *words])
+        if not is_able(_BUILT_IN[row.name], row.capabilities):
+            takes = " or ".join(takes.rsplit(", ", 1))
+        table.append((row.name, row.version or "missing", takes, row.how_to_get))
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    footer = (
+        "\n\nRun pip in a checkout of jcc-pyomo. `idaes get-extensions` installs an Ipopt "
+        "executable.\nAny other solver that Pyomo knows works by its name."
+    )
+    return "\n".join(lines) + footer
+
+
+def is_able(solver: Solver, needs: frozenset[str]) -> bool:
+    """Whether the solver takes a problem with these needs."""
+    accepts = getattr(solver, "accepts", None)
+    return needs <= solver.capabilities and (accepts is None or accepts(needs))
+
+
+def is_installed(solver: Solver) -> bool:
+    """Whether the solver can run here. A cheaper `installed` method stands in for `version`."""
+    installed = getattr(solver, "installed", None)
+    return installed() if installed else solver.version() is not None
+
+
+def resolve(solver: Any) -> Solver:
+    """The solver that a name or an object stands for."""
+    if isinstance(solver, str) and solver.lower() in _BUILT_IN:
+        return _BUILT_IN[solver.lower()]
+    return solver
+
+
+def choose(solver: Any, needs: frozenset[str], problem: Problem) -> list[Solver]:
+    """The solvers to try in turn. The first is installed, and all are able."""
+    if isinstance(solver, str) and solver == "auto":
+        rows, size = problem.matrix.shape
+        fits = size <= _DENSE_VARIABLES and rows * size <= _DENSE_ENTRIES
+        return _automatic(needs, problem.definite and fits)
+    found = resolve(solver)
+    if not is_able(found, needs):
+        lacking = needs - found.capabilities or needs - {"aux"}
+        raise SolverError(f"solver {found.name!r} cannot take {_say(lacking)}. {_advice(needs)}")
+    if not is_installed(found):
+        how = getattr(found, "how_to_get", "install it")
+        raise SolverError(f"solver {found.name!r} is not installed ({how}). {_advice(needs)}")
+    return [found]
+
+
+@cache
+def _automatic(needs: frozenset[str], suits_daqp: bool) -> list[Solver]:
+    if needs <= {"integer", "aux"}:
+        order = ["highs", "clarabel", "scip"]
+    else:
+        order = ["daqp"] * suits_daqp + ["clarabel", "highs", "ipopt"]
+        order += ["scip"] * ("integer" in needs)
+    able = [
+        _BUILT_IN[name] for name in order if name in _BUILT_IN and is_able(_BUILT_IN[name], needs)
+    ]
+    while able and not is_installed(able[0]):
+        del able[0]
+    if not able:
+        raise SolverError(f"no installed solver takes {_say(needs - {'aux'})}. {_advice(needs)}")
+    return able
+
+
+def _say(needs: frozenset[str]) -> str:
+    unknown = needs.difference(CAPABILITIES)
+    if unknown:
+        raise ValueError(f"needs must be among {', '.join(CAPABILITIES)}, got {sorted(unknown)}")
+    return " with ".join(_WORDS[word] for word in CAPABILITIES if word in needs)
+
+
+def _advice(needs: frozenset[str]) -> str:
+    able = [
+        solver.name if is_installed(solver) else f"{solver.name} (after {solver.how_to_get})"
+        for solver in _BUILT_IN.values()
+        if is_able(solver, needs)
+    ]
+    if able:
+        return f"Solvers that take this model: {', '.join(able)}."
+    return "No built-in solver takes this model: name a Pyomo solver that does, such as 'bonmin'."

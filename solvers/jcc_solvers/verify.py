@@ -1,0 +1,101 @@
+"""Running one solver, and checking what it says."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .assemble import without_objective
+from .compiled import TOLERANCE
+from .matrices import Matrix
+from .problem import Answer, Problem, Solver
+from .result import STATUSES, WITH_POINT, SolverError
+
+_USABLE = 1e-5  # a point that misses by more is no point at all
+
+
+def checked_answer(solver: Solver, problem: Problem, time_limit: float | None) -> Answer:
+    """The solver's answer, with a point only if that point is feasible."""
+    answer = _ask(solver, problem, time_limit)
+    if answer.status != "unbounded":
+        return answer
+    # A direction of endless descent proves nothing unless there is a point to start from.
+    probe = _ask(solver, without_objective(problem), time_limit)
+    if probe.z is not None:
+        return answer
+    status = "error" if probe.status == "unbounded" else probe.status
+    message = probe.message if status == "infeasible" else "infeasible or unbounded"
+    return Answer(status, message=message, seconds=answer.seconds + probe.seconds)
+
+
+def answer_without_variables(problem: Problem) -> Answer:
+    """The answer to a problem that leaves nothing to choose."""
+    z = np.zeros(0)
+    if violation(problem, z) > TOLERANCE:
+        return Answer("infeasible", message="a constraint is false and there is no free variable")
+    return Answer("optimal", z, np.zeros(len(problem.row_upper)), np.zeros(len(problem.cones)))
+
+
+def _ask(solver: Solver, problem: Problem, time_limit: float | None) -> Answer:
+    try:
+        answer = solver.solve(problem, time_limit)
+    except SolverError:
+        raise
+    except Exception as error:  # Any library can be behind a solver, and the next one may succeed.
+        return Answer("error", message=f"{type(error).__name__}: {error}")
+    if answer.status not in STATUSES:
+        raise SolverError(
+            f"solver {solver.name!r} must answer one of {', '.join(STATUSES)}, "
+            f"got {answer.status!r}"
+        )
+    if answer.status in WITH_POINT or answer.status == "limit":
+        _judge(problem, answer)
+    if answer.status not in WITH_POINT:
+        answer.z = None
+    return answer
+
+
+def _judge(problem: Problem, answer: Answer) -> None:
+    """Move the answer's point into its bounds, and set the status by how feasible it is."""
+    miss = np.inf
+    given = np.asarray(answer.z, float)
+    if given.shape == problem.cost.shape and np.isfinite(given).all():
+        z = np.minimum(np.maximum(given, problem.lower), problem.upper)
+        if problem.integer is not None:
+            z[problem.integer] = np.rint(z[problem.integer])
+        miss = abs(z - given).max()
+        if miss > TOLERANCE:
+            miss = (abs(z - given) / np.maximum(1.0, abs(z))).max()
+        answer.z, miss = z, max(miss, violation(problem, z))
+    if answer.status in ("limit", "feasible"):
+        answer.status = "feasible" if miss <= TOLERANCE else "limit"
+        answer.row_duals = answer.cone_duals = answer.nonlinear_duals = None
+    elif miss > TOLERANCE:
+        answer.status = "inaccurate" if miss <= _USABLE else "error"
+        answer.message = f"{answer.message}, but the point misses a constraint by {miss:.1e}"
+
+
+def violation(problem: Problem, z: np.ndarray) -> float:
+    """The largest violation of a row or cone, relative to its terms where those exceed 1."""
+    activity = problem.matrix @ z
+    excess = np.maximum(activity - problem.row_upper, problem.row_lower - activity)
+    worst = excess.max(initial=0.0)
+    if worst > TOLERANCE:
+        worst = (excess / _size(problem.matrix, z)).max()
+    for cone in problem.cones:
+        norm, head = cone.sides(z)
+        worst = max(worst, (norm - head) / max(norm, _size(cone.head, z)))
+    if (nonlinear := problem.nonlinear) is not None:
+        term, values = nonlinear.evaluate(z.tolist())
+        rows = np.array(values, float)
+        if not np.isfinite(rows).all() or (nonlinear.weight and not np.isfinite(term)):
+            return np.inf
+        excess = np.maximum(rows - nonlinear.upper, nonlinear.lower - rows)
+        sizes = np.maximum(abs(rows), 1.0)
+        worst = max(worst, (excess / sizes).max(initial=0.0))
+    return float(worst)
+
+
+def _size(matrix: Matrix, z: np.ndarray) -> Any:
+    return np.maximum(1.0, abs(matrix) @ abs(z))
