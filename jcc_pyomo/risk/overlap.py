@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import cached_property
+from itertools import accumulate
 from numbers import Integral, Real
 
 import numpy as np
@@ -53,14 +54,13 @@ class Overlap:
         self, violations: NDArray[np.bool_], max_order: int | None, time_limit: float | None
     ) -> None:
         self.draws, self.rows = violations.shape
-        counts = _rows_violated(violations)
-        self.histogram = np.bincount(counts, minlength=self.rows + 1)
+        self.histogram = np.bincount(_rows_violated(violations), minlength=self.rows + 1)
         # A copy, so that the caller may reuse its array while figures are still to be read.
-        self._failing = violations[np.flatnonzero(counts)]
+        self._violations = violations.copy(order="K")
         seen = np.flatnonzero(self.histogram[1:]) + 1
         self._bins = list(zip(seen.tolist(), self.histogram[seen].tolist(), strict=True))
         self._most = self._bins[-1][0] if self._bins else 0
-        self._any = len(self._failing)
+        self._any = self.draws - int(self.histogram[0])
         self._total = sum(count * draws for count, draws in self._bins)
 
         deadline = math.inf if time_limit is None else time.perf_counter() + time_limit
@@ -112,12 +112,12 @@ class Overlap:
     @cached_property
     def row_risk(self) -> NDArray[np.float64]:
         """The share of draws that violate each row."""
-        return np.count_nonzero(self._failing, axis=0) / self.draws
+        return np.count_nonzero(self._violations, axis=0) / self.draws
 
     @cached_property
     def hunter_worsley(self) -> float:
         """S_1 less the pairwise intersections along the heaviest spanning tree of the rows."""
-        weight, _ = _heaviest_tree(self._failing, math.inf)
+        weight, _ = _heaviest_tree(self._violations, math.inf)
         return (self._total - weight) / self.draws
 
     @property
@@ -133,19 +133,21 @@ class Overlap:
             return 1.0
         if max(positions) >= self.rows:
             raise ValueError(f"rows must be positions below {self.rows}, got {max(positions)}")
-        return int(np.count_nonzero(self._failing[:, positions].all(axis=1))) / self.draws
+        return int(np.count_nonzero(self._violations[:, positions].all(axis=1))) / self.draws
 
     @cached_property
     def _binomial_sums(self) -> list[int]:
         """``draws * S_k`` for k = 0 to ``rows + 1``.
 
-        They are the coefficients of ``sum(histogram[c] * (1 + z) ** c)``. Horner's rule finds them
-        with additions alone.
+        They are the coefficients of ``sum(histogram[c] * (1 + z) ** c)``. Each pass of Horner's
+        rule finds the next one with additions alone.
         """
-        sums = [0]
-        for draws in self.histogram[self._most :: -1].tolist():
-            sums = [sums[0] + draws, *map(int.__add__, sums[1:], sums), 0]
-        return sums + [0] * (self.rows - self._most)
+        partial = self.histogram[self._most :: -1].tolist()
+        sums = []
+        while partial:
+            partial = list(accumulate(partial))
+            sums.append(partial.pop())
+        return sums + [0] * (self.rows + 1 - self._most)
 
     def _truncated(self, order: int) -> int:
         """``draws`` times the expansion cut after the odd `order`."""
@@ -160,7 +162,7 @@ class Overlap:
             # The expansion ends within the limit, and no bound is below the union itself.
             return self._any, highest
 
-        weight, finished = _heaviest_tree(self._failing, deadline)
+        weight, finished = _heaviest_tree(self._violations, deadline)
         least = self._total - weight
         if not finished:
             return least, 1
