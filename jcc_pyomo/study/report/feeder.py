@@ -1,0 +1,71 @@
+"""The picture of the feeder with its PV systems."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jcc_pyomo.study.report.panel import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Key,
+    Panel,
+    finish,
+    label,
+    new_axes,
+)
+
+# Past this many buses, pixels take less room than shapes.
+_MOST_SHAPES = 400
+_MOST_NAMES = 16
+
+
+def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
+    """The buses and branches, with the area of each PV marker by its rating."""
+    if not feeder or not feeder["buses"]:
+        return []
+    buses = feeder["buses"]
+    places = np.array([(bus["x"], bus["y"]) for bus in buses], dtype=float)
+    pv_mw = np.array([bus["pv_mw"] or 0 for bus in buses], dtype=float)
+    slack, watched = (np.array([bool(bus[flag]) for bus in buses]) for flag in ("slack", "watched"))
+    pv = pv_mw > 0
+    large = len(buses) > _MOST_SHAPES
+    scale = float(np.clip(60 / len(buses), 0.04, 1))
+
+    axes = new_axes()
+    axes.set_position((0.02, 0.02, 0.96, 0.96))
+    axes.set_axis_off()
+    axes.margins(0.08)
+    ends = places[np.array(feeder["branches"], dtype=int).reshape(-1, 2)]
+    path = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
+    axes.plot(*path.T, color=GREY, linewidth=0.4 if large else 1, zorder=1, rasterized=large)
+    layers = (
+        (Key("PV (area by rating)", ORANGE, "dot"), pv, 150 * pv_mw / (pv_mw.max() or 1)),
+        (Key("bus with a voltage limit", BLUE, "dot"), watched, np.full(len(buses), 16)),
+        (Key("other bus", GREY, "dot"), ~watched & ~slack, np.full(len(buses), 12)),
+        (Key("substation", INK, "square"), slack, np.full(len(buses), 50 / scale)),
+    )
+    for key, members, areas in layers:
+        axes.scatter(
+            places[members, 0],
+            places[members, 1],
+            s=np.maximum(scale * areas[members], 0.6),
+            color=key.color,
+            marker="s" if key.mark == "square" else "o",
+            linewidths=0,
+            rasterized=large,
+        )
+    for members in (slack, pv & ~slack):
+        for i in np.flatnonzero(members) if members.sum() <= _MOST_NAMES else []:
+            axes.annotate(
+                label(buses[i]["name"], 12),
+                places[i],
+                (0, 7),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+            )
+    title = f"Buses: {len(buses):,}; with PV: {pv.sum():,}, rated {pv_mw.sum():.4g} MW in all"
+    return [finish(axes, title, [key for key, members, _ in layers if members.any()])]

@@ -1,0 +1,95 @@
+"""Pictures of what the methods achieved: the backtest, and cost against risk."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from jcc_pyomo.study.report.panel import (
+    INK,
+    Key,
+    Panel,
+    finish,
+    label,
+    method_keys,
+    new_axes,
+    risk_axis,
+)
+from jcc_pyomo.study.report.wording import known, percent
+
+
+def backtest(summary: Mapping[str, Any]) -> list[Panel]:
+    """The realised rates with their intervals, over curtailing steps and over daylight."""
+    panels = (
+        _rates(summary, "Violations in curtailing steps", "realized", "curtailing_steps"),
+        _rates(summary, "Violations in daylight steps", "daylight", "daylight_steps"),
+    )
+    return [panel for panel in panels if panel]
+
+
+def sweep(summary: Mapping[str, Any]) -> list[Panel]:
+    """Cost against the risk that was allowed, and against the risk that was realised."""
+    panels = (
+        _frontier(summary, "Cost against the risk allowed", "ε", "epsilon"),
+        _frontier(
+            summary,
+            "Cost against the risk realised, with its interval",
+            "Share of curtailing steps with a violation",
+            "realized_violation_rate",
+        ),
+    )
+    return [panel for panel in panels if panel]
+
+
+def _rates(summary: Mapping[str, Any], title: str, prefix: str, steps: str) -> Panel | None:
+    methods, epsilon = summary["methods"], summary["epsilon"]
+    rates = {name: each.get(f"{prefix}_violation_rate") for name, each in methods.items()}
+    if not any(map(known, rates.values())):
+        return None
+    axes = new_axes("Share of steps with a violation", left=0.05)
+    for place, (name, key) in enumerate(method_keys(methods).items()):
+        figures, rate = methods[name], rates[name]
+        words = "no such step"
+        if known(rate):
+            words = f"{figures[f'{prefix}_violations']:,} of {figures[steps]:,} ({percent(rate)})"
+            _interval(axes, figures.get(f"{prefix}_violation_interval"), place, key.color, 2.5)
+            axes.plot(rate, place, "o", color=key.color, markersize=7)
+        axes.annotate(
+            f"{label(name, 26)}: {words}",
+            (0.01, place),
+            (0, 7 if len(methods) < 8 else 4),
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85},
+        )
+    limit = Key(f"ε = {percent(epsilon)}", INK, "dashed")
+    axes.axvline(epsilon, linewidth=1, zorder=1, **limit.line)
+    axes.set(ylim=(len(methods) - 0.5, -0.8), yticks=[])
+    risk_axis(axes, "x", epsilon)
+    interval = Key(f"{percent(summary['confidence'])} interval", INK)
+    return finish(axes, title, [Key("realised rate", INK, "dot"), interval, limit])
+
+
+def _frontier(summary: Mapping[str, Any], title: str, xlabel: str, risk: str) -> Panel | None:
+    runs = [run for run in summary.get("sweep") or [] if known(run[risk]) and known(run["cost"])]
+    if not runs:
+        return None
+    runs.sort(key=lambda run: run["epsilon"])
+    keys = method_keys(dict.fromkeys([*summary["methods"], *(run["method"] for run in runs)]))
+    axes = new_axes(xlabel, "Cost")
+    shown = []
+    for name, key in keys.items():
+        if own := [run for run in runs if run["method"] == name]:
+            shown.append(key)
+            axes.plot([r[risk] for r in own], [r["cost"] for r in own], marker="o", **key.line)
+            for run in own if risk != "epsilon" else []:
+                _interval(axes, run.get("realized_violation_interval"), run["cost"], key.color, 1)
+    risk_axis(axes, "x", max(run["epsilon"] for run in runs))
+    return finish(axes, title, shown)
+
+
+def _interval(
+    axes: Axes, ends: list[float] | None, height: float, color: str, width: float
+) -> None:
+    if ends and all(map(known, ends)):
+        axes.plot(ends, [height, height], color=color, linewidth=width, marker="|", alpha=0.6)

@@ -1,0 +1,121 @@
+"""The report's sentences and tables that are computed from the results."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+_MOST_CAUSES = 20
+_MOST_CHARACTERS = 600
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a method's promise. `tone` is bad, unsure, good or none."""
+
+    tone: str
+    badge: str
+    sentence: str
+
+
+# From worst to best, which is the order of the headline.
+_OUTCOMES = {
+    "broken": Outcome("bad", "Broken", "The promise was broken{}."),
+    "over": Outcome("bad", "Above ε", "The simulated risk was above the promise in some steps{}."),
+    "failed": Outcome("bad", "Failed steps", "Some steps have no valid dispatch{}."),
+    "consistent": Outcome(
+        "unsure", "Not settled", "The test cannot tell whether the promise held{}."
+    ),
+    "untested": Outcome("unsure", "Not tested", "The promise was not put to the test{}."),
+    "held": Outcome("good", "Held", "The promise held{}."),
+}
+_NO_PROMISE = Outcome("none", "No promise", "No method in this study makes a promise.")
+
+
+def outcome(figures: Mapping[str, Any]) -> Outcome:
+    """A method's worst finding: a good replay never hides a risk above epsilon or a failed step."""
+    if not figures["promises"]:
+        return _NO_PROMISE
+    if figures["verdict"] != "broken":
+        if figures.get("steps_over_epsilon"):
+            return _OUTCOMES["over"]
+        if figures["failed_steps"]:
+            return _OUTCOMES["failed"]
+    return _OUTCOMES[figures["verdict"]]
+
+
+def headline(methods: Mapping[str, Mapping[str, Any]]) -> tuple[str, str]:
+    """The tone and the words that open the report."""
+    found = {name: outcome(figures) for name, figures in methods.items()}
+    groups = {
+        each: names
+        for each in _OUTCOMES.values()
+        if (names := [name for name in found if found[name] is each])
+    }
+    if not groups:
+        return _NO_PROMISE.tone, _NO_PROMISE.sentence
+    sentences = (each.sentence.format(f" with {_listed(names)}") for each, names in groups.items())
+    return next(iter(groups)).tone, " ".join(sentences)
+
+
+def failures(steps: pd.DataFrame) -> tuple[list[dict[str, Any]], int]:
+    """The commonest causes of failed steps, and how many failed steps that leaves out."""
+    failed = steps[steps["failed"].astype(bool)]
+    causes = [failed["method"], failed["status"], failed["message"].fillna("")]
+    groups = failed.groupby(causes, sort=False, observed=True)["time"].agg(["size", "min", "max"])
+    shown = groups.sort_values("size", ascending=False, kind="stable").head(_MOST_CAUSES)
+    rows = shown.reset_index().to_dict("records")
+    return rows, len(failed) - int(shown["size"].sum())
+
+
+def settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Nested settings as dotted keys and their values."""
+    for key, value in table.items():
+        if isinstance(value, list) and value and all(isinstance(v, Mapping) for v in value):
+            for number, entry in enumerate(value, 1):
+                given = (f"{name} = {text}" for name, text in settings(entry))
+                yield f"{prefix}{key}[{number}]", ", ".join(given)
+        elif isinstance(value, Mapping):
+            yield from settings(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False, default=str)
+
+
+def known(value: Any) -> bool:
+    """Whether a figure exists: a missing one is None or NaN."""
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def percent(share: Any) -> str:
+    """A probability to three significant digits."""
+    return f"{float(f'{100 * share:.3g}'):g}%" if known(share) else "n/a"
+
+
+def number(value: Any) -> str:
+    """A count in full, and a measure to four significant digits or to its units."""
+    if not known(value):
+        return "n/a"
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1000 else f"{value:.4g}"
+
+
+def count(value: int, noun: str) -> str:
+    """A number with its noun."""
+    return f"{value:,} {noun}{'' if value == 1 else 's'}"
+
+
+def moment(time: Any) -> str:
+    """A time to the minute, on the study's own clock."""
+    return f"{pd.Timestamp(time):%Y-%m-%d %H:%M}"
+
+
+def shorten(text: object) -> str:
+    """Text that may list thousands of names, cut to a paragraph."""
+    whole = str(text)
+    return whole if len(whole) <= _MOST_CHARACTERS else whole[:_MOST_CHARACTERS] + " …"
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
