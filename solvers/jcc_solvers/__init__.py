@@ -12,12 +12,17 @@ from typing import TYPE_CHECKING, Any
 from .backends.clarabel import Clarabel
 from .backends.daqp import Daqp
 from .backends.highs import Highs
+from .backends.ipopt import Ipopt
+from .backends.osqp import Osqp
+from .backends.scip import Scip
 from .extension import Cone, Extension
 from .problem import Answer, Problem, Solver
 from .registry import available, describe
 from .result import Solution, SolverError
 
 if TYPE_CHECKING:
+    from .backends.pyomo_solver import PyomoSolver
+    from .feasibility import largest_violation
     from .program import Program, solve
     from .writing import attach
 
@@ -28,19 +33,30 @@ __all__ = [
     "Daqp",
     "Extension",
     "Highs",
+    "Ipopt",
+    "Osqp",
     "Problem",
     "Program",
+    "PyomoSolver",
+    "Scip",
     "Solution",
     "Solver",
     "SolverError",
     "attach",
     "available",
     "describe",
+    "largest_violation",
     "solve",
 ]
 
 # These import Pyomo, which listing the solvers has no need of.
-_LAZY = {"Program": "program", "solve": "program", "attach": "writing"}
+_LAZY = {
+    "Program": "program",
+    "solve": "program",
+    "attach": "writing",
+    "largest_violation": "feasibility",
+    "PyomoSolver": "backends.pyomo_solver",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,9 +12,10 @@ from .convexity import curvature
 from .extension import Cone
 from .formulas import Formulas, leaf_values
 from .matrices import Matrix, empty_rows
+from .polynomial import Expander, Polynomial
 from .problem import Answer, Nonlinear, Problem
 from .structure import Structure
-from .terms import AffineRows, ConeCandidate, Quadratic, Reader
+from .terms import AffineRows, Coefficients, ConeCandidate, Quadratic
 
 TOLERANCE = 1e-7  # how far a point may lie outside a constraint of order one
 
@@ -62,7 +63,7 @@ class Compiled:
     ) -> None:
         self.structure = structure
         self.variables = structure.variables
-        self._reader = Reader(self.variables, structure.branches)
+        self._expander, self._coefficients = Expander(self.variables), Coefficients()
         if watch is not None:
             objectives = [] if structure.objective is None else [structure.objective]
             for component in objectives + structure.constraints:
@@ -70,7 +71,7 @@ class Compiled:
         self._compile_outputs(outputs)
         self._compile_objective()
         self._compile_constraints()
-        self._reader.coefficients.close()
+        self._coefficients.close()
         integer = np.zeros(self.width, bool)
         integer[: len(self.variables)] = [_is_integer(variable) for variable in self.variables]
         self._integer = integer if integer.any() else None
@@ -80,15 +81,16 @@ class Compiled:
         self._snapshot: Snapshot | None = None
 
     def _compile_outputs(self, outputs: Sequence[Any]) -> None:
-        self._outputs = AffineRows(self._reader)
+        self._outputs = AffineRows(self._coefficients)
         self._nonlinear_outputs: list[Any] = []
         for number, output in enumerate(outputs):
-            self._reader.coefficients.owner = number
-            repn = self._reader.expand(output, quadratic=False)
-            if repn.nonlinear_expr is None:
-                self._outputs.add(repn)
+            self._coefficients.owner = number
+            terms = self._expander.expand(output, quadratic=False)
+            if terms.is_affine:
+                self._outputs.add(terms)
             else:
-                self._outputs.add_column(len(self.variables) + len(self._nonlinear_outputs))
+                column = len(self.variables) + len(self._nonlinear_outputs)
+                self._outputs.add(Polynomial(linear={column: 1.0}))
                 self._nonlinear_outputs.append(output)
         self.width = len(self.variables) + len(self._nonlinear_outputs)
         self._outputs.close(self.width)
@@ -97,36 +99,41 @@ class Compiled:
         self.output_varies[self._outputs.rows] = True
 
     def _compile_objective(self) -> None:
-        objective = self._reader.coefficients.owner = self.structure.objective
-        repn = self._reader.expand(0 if objective is None else objective.expr, quadratic=True)
-        self._objective = Quadratic(self._reader, repn)
-        self._objective_term = repn.nonlinear_expr
+        objective = self._coefficients.owner = self.structure.objective
+        terms = self._expander.expand(0 if objective is None else objective.expr, quadratic=True)
+        self._objective = Quadratic(self._coefficients, terms)
+        self._objective_term = (
+            sum(factor * node for factor, node in terms.rest) if terms.rest else None
+        )
 
     def _compile_constraints(self) -> None:
-        reader = self._reader
-        self._rows = AffineRows(reader)
+        expander, coefficients = self._expander, self._coefficients
+        self._rows = AffineRows(coefficients)
         self._linear: list[Any] = []
         self._curved: list[tuple[Any, Any, int, ConeCandidate | None]] = []
         sides = []
         for constraint in self.structure.constraints:
-            reader.coefficients.owner = constraint
+            coefficients.owner = constraint
             lower, body, upper = constraint.to_bounded_expression()
             bounds = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
-            place = reader.coefficients.add(bounds, bound=True).start
-            repn = reader.expand(body, quadratic=False)
-            if repn.nonlinear_expr is None:
-                self._rows.add(repn)
+            place = coefficients.add(bounds, bound=True).start
+            terms = expander.expand(body, quadratic=False)
+            if terms.is_affine:
+                self._rows.add(terms)
                 self._linear.append(constraint)
                 sides.append(place)
-            else:
-                candidate = ConeCandidate.find(reader, lower, body, upper)
-                self._curved.append((constraint, body, place, candidate))
+                continue
+            candidate = None
+            if (lower is None) != (upper is None):
+                side, bound = (1.0, upper) if lower is None else (-1.0, lower)
+                candidate = ConeCandidate.find(expander, coefficients, side, body - bound)
+            self._curved.append((constraint, body, place, candidate))
         self._rows.close(self.width)
         self._lower_places = np.array(sides, int)
 
     def read(self) -> Snapshot:
         """The model's present numbers."""
-        values = self._reader.coefficients.read()
+        values = self._coefficients.read()
         bounds = [variable.bounds for variable in self.variables]
         if bounds != self._bounds:
             self._read_bounds(bounds)
@@ -209,8 +216,8 @@ class Compiled:
         if others not in self._formulas:
             bodies = [self._curved[index][1] for index in others]
             formulas = Formulas([0.0 if term is None else term, *bodies, *self._nonlinear_outputs])
-            columns = [self._reader.column.get(id(leaf), -1) for leaf in formulas.leaves]
-            leaves = [leaf for leaf in formulas.leaves if id(leaf) not in self._reader.column]
+            columns = [self._expander.column.get(id(leaf), -1) for leaf in formulas.leaves]
+            leaves = [leaf for leaf in formulas.leaves if id(leaf) not in self._expander.column]
             self._formulas = {others: (formulas, columns, leaves)}
         formulas, columns, self._parameters = self._formulas[others]
         places = np.array([self._curved[index][2] for index in others], int)

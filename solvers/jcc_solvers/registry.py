@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from difflib import get_close_matches
 from functools import cache
 from typing import Any, NamedTuple
 
 from .backends.clarabel import Clarabel
 from .backends.daqp import Daqp
 from .backends.highs import Highs
+from .backends.ipopt import Ipopt
+from .backends.osqp import Osqp
+from .backends.scip import Scip
 from .problem import CAPABILITIES, Problem, Solver
 from .result import SolverError
 
-_BUILT_IN: dict[str, Any] = {solver.name: solver for solver in (Clarabel(), Daqp(), Highs())}
+_BUILT_IN: dict[str, Any] = {
+    solver.name: solver for solver in (Clarabel(), Daqp(), Highs(), Ipopt(), Osqp(), Scip())
+}
 _DENSE_VARIABLES, _DENSE_ENTRIES = 2_000, 20_000_000  # beyond these, sparse methods win
 _WORDS = {
     "quadratic": "a quadratic objective",
@@ -88,7 +94,23 @@ def resolve(solver: Any) -> Solver:
     """The solver that a name or an object stands for."""
     if isinstance(solver, str) and solver.lower() in _BUILT_IN:
         return _BUILT_IN[solver.lower()]
-    return solver
+    if isinstance(solver, type):
+        raise TypeError(f"solver must be an object, got the class: write {solver.__name__}()")
+    if "capabilities" in dir(solver):  # Pyomo's missing solvers raise on any unknown attribute.
+        if missing := [name for name in ("name", "version", "solve") if not hasattr(solver, name)]:
+            raise TypeError(f"solver {solver!r} lacks {', '.join(missing)}: see jcc_solvers.Solver")
+        return solver
+    from .backends.pyomo_solver import PyomoSolver
+
+    found = PyomoSolver(solver)
+    if not found.installed():
+        names = ["auto", *_BUILT_IN]
+        close = get_close_matches(found.name, names, n=1)
+        raise SolverError(
+            f"solver must be one of {', '.join(names)}, or a Pyomo solver that is installed, "
+            f"got {found.name!r}" + (f": did you mean {close[0]!r}?" if close else "")
+        )
+    return found
 
 
 def choose(solver: Any, needs: frozenset[str], problem: Problem) -> list[Solver]:
@@ -114,9 +136,7 @@ def _automatic(needs: frozenset[str], suits_daqp: bool) -> list[Solver]:
     else:
         order = ["daqp"] * suits_daqp + ["clarabel", "highs", "ipopt"]
         order += ["scip"] * ("integer" in needs)
-    able = [
-        _BUILT_IN[name] for name in order if name in _BUILT_IN and is_able(_BUILT_IN[name], needs)
-    ]
+    able = [_BUILT_IN[name] for name in order if is_able(_BUILT_IN[name], needs)]
     while able and not is_installed(able[0]):
         del able[0]
     if not able:

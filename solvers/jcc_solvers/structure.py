@@ -10,7 +10,6 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr import Expr_ifExpression
 
 
 def active_parts(model: Any) -> tuple[list[Any], list[Any]]:
@@ -70,7 +69,6 @@ class Structure:
         self._holders = objectives + self.constraints
         self._seen: dict[int, Any] = {}
         self._used: list[Any] = []
-        self.branches = False  # whether any expression holds an Expr_if
         for expression in [holder.expr for holder in self._holders] + list(outputs):
             self._collect(expression)
         self.variables = [variable for variable in self._used if not variable.fixed]
@@ -105,5 +103,4 @@ class Structure:
                     if node.expr is None:
                         raise ValueError(f"expression {node.name!r} is used but has no value")
                     self._holders.append(node)
-                self.branches |= isinstance(node, Expr_ifExpression)
                 pending.extend(reversed(node.args))

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
-from pyomo.repn import generate_standard_repn
 
 from .convexity import Squares
 from .extension import Cone
 from .formulas import Formulas, leaf_values
 from .matrices import Matrix, from_entries
+from .polynomial import Expander, Polynomial, is_power
 
 
 class Coefficients:
@@ -61,49 +61,19 @@ class Coefficients:
         return self._values
 
 
-class Reader:
-    """Takes expressions apart into places in one vector of `coefficients`."""
-
-    def __init__(self, variables: Sequence[Any], branches: bool) -> None:
-        self.coefficients = Coefficients()
-        self.column = {id(variable): column for column, variable in enumerate(variables)}
-        self._branches = branches
-
-    def expand(self, expression: Any, *, quadratic: bool) -> Any:
-        """Pyomo's standard representation, valid for all values of the parameters."""
-        repn = generate_standard_repn(expression, compute_values=False, quadratic=quadratic)
-        if self._branches:
-            # Pyomo takes an Expr_if on a fixed variable for a constant, whatever its branches.
-            parts = (repn.constant, *repn.linear_coefs, *repn.quadratic_coefs)
-            if any(not v.fixed for part in parts for v in nodes.identify_variables(part)):
-                repn = generate_standard_repn(0)
-                repn.nonlinear_expr = expression
-        return repn
-
-    def columns(self, variables: Sequence[Any]) -> list[int]:
-        """The place of each variable."""
-        return [self.column[id(variable)] for variable in variables]
-
-
 class AffineRows:
     """The affine parts of several expressions, as the rows of one matrix."""
 
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._coefficients = coefficients
         self._entries: list[tuple[int, int, int]] = []
         self._constants: list[int] = []
 
-    def add(self, repn: Any) -> None:
+    def add(self, terms: Polynomial) -> None:
         """Append a row."""
-        places = self._reader.coefficients.add([repn.constant, *repn.linear_coefs])
-        columns = enumerate(self._reader.columns(repn.linear_vars), places.start + 1)
+        places = self._coefficients.add([terms.constant, *terms.linear.values()])
+        columns = enumerate(terms.linear, places.start + 1)
         self._entries += [(place, len(self._constants), column) for place, column in columns]
-        self._constants.append(places.start)
-
-    def add_column(self, column: int) -> None:
-        """Append a row that picks one column."""
-        places = self._reader.coefficients.add([0.0, 1.0])
-        self._entries.append((places.start + 1, len(self._constants), column))
         self._constants.append(places.start)
 
     def close(self, width: int) -> None:
@@ -121,13 +91,12 @@ class AffineRows:
 class Quadratic:
     """A polynomial of degree two at most."""
 
-    def __init__(self, reader: Reader, repn: Any) -> None:
-        self._constant = reader.coefficients.add([repn.constant]).start
-        self._linear = reader.coefficients.add(repn.linear_coefs)
-        self._products = reader.coefficients.add(repn.quadratic_coefs)
-        self._columns = np.array(reader.columns(repn.linear_vars), int)
-        pairs = [reader.columns(pair) for pair in repn.quadratic_vars]
-        self._left, self._right = np.array(pairs, int).reshape(-1, 2).T
+    def __init__(self, coefficients: Coefficients, terms: Polynomial) -> None:
+        self._constant = coefficients.add([terms.constant]).start
+        self._linear = coefficients.add(list(terms.linear.values()))
+        self._products = coefficients.add(list(terms.quadratic.values()))
+        self._columns = np.array(list(terms.linear), int)
+        self._left, self._right = np.array(list(terms.quadratic), int).reshape(-1, 2).T
         self._diagonal = bool((self._left == self._right).all())
         self.support = np.unique(np.concatenate([self._columns, self._left, self._right]))
 
@@ -164,30 +133,29 @@ class ConeCandidate:
     """
 
     def __init__(
-        self, reader: Reader, side: float, outer: Any, root: tuple[Any, Any] | None
+        self, coefficients: Coefficients, side: float, outer: Polynomial, inner: Polynomial | None
     ) -> None:
         self.side = side
-        self.squared = root is None
-        self._outer = Quadratic(reader, outer)
-        if root is not None:
-            self._factor = reader.coefficients.add([root[0]]).start
-            self._inner = Quadratic(reader, root[1])
+        self.squared = inner is None
+        self._outer = Quadratic(coefficients, outer)
+        if inner is not None:
+            self._factor = coefficients.add([outer.rest[0][0]]).start
+            self._inner = Quadratic(coefficients, inner)
 
     @classmethod
-    def find(cls, reader: Reader, lower: Any, body: Any, upper: Any) -> ConeCandidate | None:
-        """The candidate in a constraint, if it has one of the two shapes."""
-        if (lower is None) == (upper is None):
+    def find(
+        cls, expander: Expander, coefficients: Coefficients, side: float, excess: Any
+    ) -> ConeCandidate | None:
+        """The candidate in ``side * excess <= 0``, if that has one of the two shapes."""
+        outer = expander.expand(excess, quadratic=True)
+        if not outer.rest:
+            return cls(coefficients, side, outer, None)
+        node = outer.rest[0][1]
+        is_sqrt = isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt"
+        if outer.quadratic or len(outer.rest) > 1 or not (is_sqrt or is_power(node, 0.5)):
             return None
-        side, bound = (1.0, upper) if lower is None else (-1.0, lower)
-        outer = reader.expand(body, quadratic=True)
-        outer.constant = outer.constant - bound
-        if outer.nonlinear_expr is None:
-            return cls(reader, side, outer, None)
-        root = None if outer.quadratic_vars else _scaled_root(outer.nonlinear_expr)
-        if root is None:
-            return None
-        inner = reader.expand(root[1], quadratic=True)
-        return cls(reader, side, outer, (root[0], inner)) if inner.nonlinear_expr is None else None
+        inner = expander.expand(node.args[0], quadratic=True)
+        return None if inner.rest else cls(coefficients, side, outer, inner)
 
     def read(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Cone | None:
         """The cone, or None if the constraint is not one at these numbers."""
@@ -211,27 +179,3 @@ class ConeCandidate:
         row, column = rows.nonzero()
         tail = from_entries(rows[row, column], row, support[column], (len(rows), width))
         return Cone(head, head_offset, tail, offsets)
-
-
-def _scaled_root(node: Any) -> tuple[Any, Any] | None:
-    """(factor, inner) if the expression is a fixed factor times the square root of inner."""
-    factor: Any = 1.0
-    while node.is_expression_type():
-        arguments = node.args
-        fixed = [each.__class__ in native_numeric_types or each.is_fixed() for each in arguments]
-        if node.is_named_expression_type():
-            node = arguments[0]
-        elif isinstance(node, nodes.NegationExpression):
-            factor, node = -factor, arguments[0]
-        elif isinstance(node, nodes.ProductExpression) and sum(fixed) == 1:
-            factor, node = factor * arguments[fixed.index(True)], arguments[fixed.index(False)]
-        elif isinstance(node, nodes.DivisionExpression) and fixed == [False, True]:
-            factor, node = factor / arguments[1], arguments[0]
-        elif isinstance(node, nodes.PowExpression):
-            is_root = arguments[1].__class__ in native_numeric_types and arguments[1] == 0.5
-            return (factor, arguments[0]) if is_root else None
-        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt":
-            return factor, arguments[0]
-        else:
-            break
-    return None

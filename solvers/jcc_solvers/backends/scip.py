@@ -1,0 +1,108 @@
+"""SCIP: branch and bound for integers together with a quadratic objective or cones."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..matrices import Matrix, row_entries
+from ..problem import Answer, Problem
+from ..result import SolverError
+from .base import Packaged
+
+_STATUSES = {
+    "optimal": "optimal",
+    "gaplimit": "optimal",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "inforunbd": "unbounded",
+}
+_OPTIONS = {"numerics/feastol": 1e-8, "limits/gap": 1e-7}
+
+
+class Scip(Packaged):
+    """SCIP, for mixed-integer quadratic and cone programs. It needs the extra ``scip``.
+
+    It gives no duals, and solves a non-convex quadratic objective globally.
+
+    Parameters
+    ----------
+    options : mapping, optional
+        SCIP's own parameters.
+
+    Examples
+    --------
+    >>> Scip(options={"limits/gap": 0.01})
+    Scip(options={'limits/gap': 0.01})
+    """
+
+    name = "scip"
+    distribution = "pyscipopt"
+    capabilities = frozenset({"quadratic", "cones", "integer", "nonconvex", "aux"})
+    how_to_get = 'pip install ".[scip]"'
+
+    def solve(self, problem: Problem, time_limit: float | None) -> Answer:
+        """Solve the problem."""
+        import pyscipopt
+
+        model = pyscipopt.Model()
+        model.hideOutput()
+        limit = {} if time_limit is None else {"limits/time": time_limit}
+        for name, value in (_OPTIONS | limit | dict(self.options)).items():
+            try:
+                model.setParam(name, value)
+            except (LookupError, TypeError, ValueError) as error:
+                raise SolverError(f"scip refuses option {name}={value!r}: {error}") from None
+        z = _write(model, problem)
+        began = perf_counter()
+        model.optimize()
+        seconds, outcome = perf_counter() - began, model.getStatus()
+        if outcome == "userinterrupt":
+            raise KeyboardInterrupt
+        return Answer(
+            _STATUSES.get(outcome, "limit" if outcome.endswith("limit") else "error"),
+            np.array([model.getVal(variable) for variable in z]) if model.getNSols() else None,
+            iterations=model.getNTotalNodes(),
+            seconds=seconds,
+            message=outcome,
+        )
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
+
+
+def _write(model: Any, problem: Problem) -> list[Any]:
+    from pyscipopt import ExprCons, quicksum, sqrt
+
+    integer = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
+    z = [
+        model.addVar(vtype="I" if whole else "C", lb=_finite(lower), ub=_finite(upper))
+        for lower, upper, whole in zip(problem.lower, problem.upper, integer, strict=True)
+    ]
+
+    def forms(matrix: Matrix) -> list[Any]:
+        return [quicksum(value * z[j] for j, value in row) for row in row_entries(matrix)]
+
+    rows = zip(forms(problem.matrix), problem.row_lower, problem.row_upper, strict=True)
+    for body, lower, upper in rows:
+        if np.isfinite(lower) or np.isfinite(upper):
+            model.addCons(ExprCons(body, _finite(lower), _finite(upper)))
+    for cone in problem.cones:
+        head, tail = model.addVar(lb=0), [model.addVar(lb=None) for _ in cone.tail_offset]
+        model.addCons(head - forms(cone.head[None])[0] == cone.head_offset)
+        for entry, body, offset in zip(tail, forms(cone.tail), cone.tail_offset, strict=True):
+            model.addCons(entry - body == float(offset))
+        if tail:  # Under the root, SCIP's tolerance applies to the norm and not to its square.
+            model.addCons(sqrt(quicksum(entry * entry for entry in tail)) <= head)
+    (cost,) = forms(problem.cost[None])
+    if problem.hessian is not None:  # SCIP's objective is linear.
+        bound, slopes = model.addVar(lb=None), forms(problem.sparse_hessian())
+        model.addCons(
+            quicksum(0.5 * x * slope for x, slope in zip(z, slopes, strict=True)) <= bound
+        )
+        cost += bound
+    model.setObjective(cost + problem.offset)
+    return z
