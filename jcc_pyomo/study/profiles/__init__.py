@@ -1,0 +1,8 @@
+"""Load and PV profiles, read as people save them and brought to one regular step."""
+
+from .faults import ProfileError
+from .reader import read_profiles
+from .settings import Column, FileSettings
+from .table import Profiles, align
+
+__all__ = ["Column", "FileSettings", "ProfileError", "Profiles", "align", "read_profiles"]
