@@ -1,0 +1,81 @@
+"""Users' own distributions, and several independent ones stacked into one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jcc_pyomo.chance.distributions.base import Distribution, Law
+from jcc_pyomo.chance.distributions.covariance import FactorCovariance
+from jcc_pyomo.chance.distributions.parametric import Gaussian, Moments
+from jcc_pyomo.chance.distributions.sampled import OWN_SEED, Empirical, Sampler
+
+
+def as_law(distribution: Any) -> Law:
+    """A built-in distribution as it is, and a user's own as a `Sampler`."""
+    if isinstance(distribution, Law):
+        return distribution
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            "distribution must be a Gaussian, StudentT, GaussianMixture, Moments, Empirical, "
+            "Discrete or Sampler, or have `dimension` and `sample(n, rng)`, got "
+            f"{type(distribution).__name__}. Wrap an array of samples in Empirical(samples)."
+        )
+    law = Sampler(partial(_draw_side_by_side, [distribution]))
+    if law.dimension != distribution.dimension:
+        raise ValueError(
+            f"{type(distribution).__name__} has dimension {distribution.dimension}, but its "
+            f"draws have {law.dimension} columns."
+        )
+    return law
+
+
+def combine(distributions: Sequence[Distribution]) -> Law:
+    """Stack independent distributions into one, their entries in the order given.
+
+    Gaussians give a `Gaussian`. With a `Moments` among them the result is `Moments`; with an
+    `Empirical`, an `Empirical` of as many samples as the shortest, paired row by row. Anything
+    else gives a `Sampler`.
+
+    Examples
+    --------
+    >>> combine([Gaussian([0], [[1]]), Gaussian([5, 5], np.eye(2))])
+    Gaussian(dimension=3)
+    """
+    laws = [as_law(distribution) for distribution in distributions]
+    if not laws:
+        raise ValueError("distributions must hold at least one distribution, got none.")
+    if len(laws) == 1:
+        return laws[0]
+    if all(isinstance(law, Gaussian) for law in laws):
+        return Gaussian(*_stacked_moments(laws))
+    if any(isinstance(law, Moments) for law in laws):
+        if any(isinstance(law, Empirical | Sampler) for law in laws):
+            raise ValueError(
+                "Moments cannot share a joint constraint with Empirical or Sampler, whose moments "
+                "are only estimates. Give all the entries as Moments, or all as samples."
+            )
+        return Moments(*_stacked_moments(laws))
+    if measured := [law for law in laws if isinstance(law, Empirical)]:
+        n, rng = min(len(law.samples) for law in measured), np.random.default_rng(OWN_SEED)
+        parts = [
+            law.samples[:n] if isinstance(law, Empirical) else law.sample(n, rng) for law in laws
+        ]
+        return Empirical(np.hstack(parts), holdout=measured[0].holdout)
+    return Sampler(partial(_draw_side_by_side, laws))
+
+
+def _stacked_moments(laws: Sequence[Law]) -> tuple[np.ndarray, FactorCovariance]:
+    diagonal = np.concatenate([law.covariance.diagonal for law in laws])
+    factors = block_diag(*(law.covariance.factors for law in laws))
+    return np.concatenate([law.mean for law in laws]), FactorCovariance(diagonal, factors)
+
+
+def _draw_side_by_side(
+    parts: Sequence[Distribution], rng: np.random.Generator, n: int
+) -> np.ndarray:
+    return np.column_stack([part.sample(n, rng) for part in parts])

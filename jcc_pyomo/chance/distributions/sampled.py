@@ -1,0 +1,215 @@
+"""Distributions given by points or by a way to draw them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jcc_pyomo.chance.checks import finite_array, probability
+from jcc_pyomo.chance.distributions.base import Law, mapped_points
+from jcc_pyomo.chance.distributions.covariance import FactorCovariance, spreads
+from jcc_pyomo.risk.sampling import (
+    CHUNK_ENTRIES,
+    Estimate,
+    Sampling,
+    chunk_sizes,
+    count_violations,
+    monte_carlo,
+)
+from jcc_pyomo.risk.tails import NORMAL
+
+Draw = Callable[[np.random.Generator, int], np.ndarray]
+
+#: Seeds the pilot draws of a Sampler and the split of an Empirical, apart from any user's seed.
+OWN_SEED = np.random.SeedSequence(0, spawn_key=(2**31,))
+_PILOT_DRAWS = 20_000
+
+
+class _PointBased(Law):
+    """A law whose mean, covariance and quantiles are those of the points in `tuning`."""
+
+    def __init__(self, tuning: np.ndarray) -> None:
+        self.tuning = tuning
+        self.mean = tuning.mean(axis=0)
+
+    @cached_property
+    def covariance(self) -> FactorCovariance:  # type: ignore[override]
+        root = np.linalg.qr(self.tuning - self.mean, mode="r") / math.sqrt(len(self.tuning))
+        return FactorCovariance(np.zeros(self.dimension), root.T)
+
+    def _order_statistic(self, rows: np.ndarray, row_epsilon: np.ndarray) -> np.ndarray:
+        n = len(self.tuning)
+        rank = np.maximum(n - 1 - np.floor(row_epsilon * n * (1 + 1e-12)).astype(int), 0)
+        step = max(CHUNK_ENTRIES // n, 1)
+        found = np.empty(len(rows))
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            values = np.sort(rows[part] @ self.tuning.T, axis=1)
+            found[part] = values[np.arange(len(values)), rank[part]]
+        return found - rows @ self.mean
+
+    def quantile(self, rows: np.ndarray, row_epsilon: np.ndarray) -> np.ndarray:
+        # Past the largest point, go on along a normal tail, so that less risk means more margin.
+        beyond = NORMAL.isf(row_epsilon) - NORMAL.isf(1 / (len(self.tuning) + 1))
+        extra = np.maximum(beyond, 0) * spreads(self.covariance, rows)
+        return self._order_statistic(rows, row_epsilon) + extra
+
+    def _violations(self, points: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+        return (points - self.mean) @ rows.T > room
+
+    def risk_on(
+        self, points: np.ndarray, rows: np.ndarray, room: np.ndarray, confidence: float
+    ) -> Estimate:
+        """The estimate of `risk` from these independent points."""
+        ends = np.cumsum(list(chunk_sizes(len(points), len(rows))))
+        chunks = (self._violations(part, rows, room) for part in np.split(points, ends[:-1]))
+        return count_violations(chunks, confidence)
+
+
+def _points(name: str, values: ArrayLike) -> np.ndarray:
+    return finite_array(name, np.reshape(values, (-1, 1)) if np.ndim(values) == 1 else values, 2)
+
+
+class Discrete(_PointBased):
+    """Equally likely points that are the whole distribution, so that risks are exact counts.
+
+    For points that are only a sample of something else, use `Empirical`.
+
+    Parameters
+    ----------
+    points : array of shape (n, d)
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = _points("points", points)
+        super().__init__(self.points)
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return n of the points, drawn with replacement."""
+        return self.points[rng.integers(len(self.points), size=n)]
+
+    def quantile(self, rows: np.ndarray, row_epsilon: np.ndarray) -> np.ndarray:
+        return self._order_statistic(rows, row_epsilon)
+
+    def risk(self, rows: np.ndarray, room: np.ndarray, sampling: Sampling) -> Estimate:
+        counted = self.risk_on(self.points, rows, room, sampling.confidence)
+        return Estimate.computed(counted.risk, counted.row_risk)
+
+    def _mapped(self, matrix: np.ndarray | None, offset: np.ndarray) -> Discrete:
+        return Discrete(mapped_points(self.points, matrix, offset))
+
+    def __repr__(self) -> str:
+        return f"Discrete(dimension={self.dimension}, points={len(self.points)})"
+
+
+class Empirical(_PointBased):
+    """Independent samples of an unknown distribution.
+
+    The samples are split once, at random: one part chooses the solution, the other certifies it.
+
+    Parameters
+    ----------
+    samples : array of shape (n, d)
+    holdout : float
+        The share that is kept back to certify.
+
+    Examples
+    --------
+    >>> Empirical(np.random.default_rng(0).lognormal(size=(2000, 3)))
+    Empirical(dimension=3, samples=2000, holdout=0.5)
+    """
+
+    knowledge = "samples"
+
+    def __init__(self, samples: ArrayLike, *, holdout: float = 0.5) -> None:
+        self.samples = _points("samples", samples)
+        self.holdout = probability("holdout", holdout)
+        n = len(self.samples)
+        if n < 2:
+            raise ValueError(f"samples must have one row for each of 2 or more samples, got {n}.")
+        shuffled = np.random.default_rng(OWN_SEED).permutation(self.samples)
+        kept = max(math.floor(n * self.holdout + 1e-9), 1)
+        self.held_out = shuffled[:kept]
+        super().__init__(shuffled[kept:])
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return n of the samples, drawn with replacement."""
+        return self.samples[rng.integers(len(self.samples), size=n)]
+
+    def risk(self, rows: np.ndarray, room: np.ndarray, sampling: Sampling) -> Estimate:
+        return self.risk_on(self.held_out, rows, room, sampling.confidence)
+
+    def tuning_sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.tuning[:n]
+
+    def tuning_risk(self, rows: np.ndarray, room: np.ndarray, sampling: Sampling) -> Estimate:
+        return self.risk_on(self.tuning, rows, room, sampling.confidence)
+
+    def _mapped(self, matrix: np.ndarray | None, offset: np.ndarray) -> Empirical:
+        return Empirical(mapped_points(self.samples, matrix, offset), holdout=self.holdout)
+
+    def __repr__(self) -> str:
+        return (
+            f"Empirical(dimension={self.dimension}, samples={len(self.samples)}, "
+            f"holdout={self.holdout:g})"
+        )
+
+
+class Sampler(_PointBased):
+    """A distribution known through a function that draws from it.
+
+    `mean` and `cov` are those of 20,000 pilot draws. Certificates use fresh draws.
+
+    Parameters
+    ----------
+    draw : callable
+        ``draw(rng, n)`` returns n independent draws, shape (n, d), using the NumPy generator
+        `rng` for all its randomness.
+
+    Examples
+    --------
+    >>> Sampler(lambda rng, n: rng.gamma(2.0, size=(n, 3)))
+    Sampler(dimension=3)
+    """
+
+    def __init__(self, draw: Draw) -> None:
+        if not callable(draw):
+            raise TypeError(
+                f"draw must be a function draw(rng, n), got {type(draw).__name__}. "
+                "For an array of samples use Empirical."
+            )
+        self.draw = draw
+        super().__init__(self.sample(_PILOT_DRAWS, np.random.default_rng(OWN_SEED)))
+        if np.ptp(self.tuning, axis=0).any() and np.array_equal(
+            self.tuning, self.sample(_PILOT_DRAWS, np.random.default_rng(1))
+        ):
+            raise ValueError(
+                "draw(rng, n) returned the same draws for different generators, so no draw would "
+                "be fresh. Take all randomness from rng."
+            )
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return n independent draws, shape (n, dimension)."""
+        draws = _points("draw(rng, n)", self.draw(rng, n))
+        if len(draws) != n:
+            raise ValueError(f"draw(rng, {n}) must return shape ({n}, d), got {draws.shape}.")
+        return draws
+
+    def risk(self, rows: np.ndarray, room: np.ndarray, sampling: Sampling) -> Estimate:
+        def violations(rng: np.random.Generator, n: int) -> np.ndarray:
+            return self._violations(self.sample(n, rng), rows, room)
+
+        return monte_carlo(violations, (len(rows), self.dimension), sampling)
+
+    def _mapped(self, matrix: np.ndarray | None, offset: np.ndarray) -> Sampler:
+        return Sampler(partial(_draw_mapped, self, matrix, offset))
+
+
+def _draw_mapped(
+    law: Law, matrix: np.ndarray | None, offset: np.ndarray, rng: np.random.Generator, n: int
+) -> np.ndarray:
+    return mapped_points(law.sample(n, rng), matrix, offset)
