@@ -1,1 +1,76 @@
-"""Joint chance constraints for Pyomo."""
+"""Joint chance constraints for Pyomo, and optimal power flow under them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jcc_pyomo.chance import (
+        Boole,
+        Deterministic,
+        Discrete,
+        Distribution,
+        Empirical,
+        FactorCovariance,
+        Gaussian,
+        GaussianMixture,
+        ImprovedBoole,
+        ImprovedBoolePublished,
+        JointChanceConstraint,
+        Method,
+        Moments,
+        Optimal,
+        Outcome,
+        RandomVector,
+        Result,
+        Sampler,
+        StudentT,
+        reformulate,
+        solve,
+        validate,
+    )
+    from jcc_pyomo.opf import VoltageRegulation
+    from jcc_pyomo.risk import Certificate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Boole",
+    "Certificate",
+    "Deterministic",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "FactorCovariance",
+    "Gaussian",
+    "GaussianMixture",
+    "ImprovedBoole",
+    "ImprovedBoolePublished",
+    "JointChanceConstraint",
+    "Method",
+    "Moments",
+    "Optimal",
+    "Outcome",
+    "RandomVector",
+    "Result",
+    "Sampler",
+    "StudentT",
+    "VoltageRegulation",
+    "reformulate",
+    "solve",
+    "validate",
+]
+
+_HOMES = {"Certificate": "risk", "VoltageRegulation": "opf"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use: `--help` needs no Pyomo, and a model with no grid no pandapower.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = import_module(f"{__name__}.{_HOMES.get(name, 'chance')}")
+    globals()[name] = found = getattr(home, name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,1 +1,52 @@
 """Pyomo components, distributions and methods for joint chance constraints."""
+
+from jcc_pyomo.chance.constraint import JointChanceConstraint
+from jcc_pyomo.chance.distributions import (
+    Discrete,
+    Distribution,
+    Empirical,
+    FactorCovariance,
+    Gaussian,
+    GaussianMixture,
+    Moments,
+    Sampler,
+    StudentT,
+    combine,
+)
+from jcc_pyomo.chance.methods import as_method
+from jcc_pyomo.chance.methods.base import Method, Outcome
+from jcc_pyomo.chance.methods.boole import Boole, Deterministic
+from jcc_pyomo.chance.methods.improved import ImprovedBoole, ImprovedBoolePublished
+from jcc_pyomo.chance.methods.optimal import Optimal
+from jcc_pyomo.chance.random_vector import RandomVector
+from jcc_pyomo.chance.reformulation import reformulate
+from jcc_pyomo.chance.result import Result
+from jcc_pyomo.chance.solving import solve
+from jcc_pyomo.chance.validation import validate
+
+__all__ = [
+    "Boole",
+    "Deterministic",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "FactorCovariance",
+    "Gaussian",
+    "GaussianMixture",
+    "ImprovedBoole",
+    "ImprovedBoolePublished",
+    "JointChanceConstraint",
+    "Method",
+    "Moments",
+    "Optimal",
+    "Outcome",
+    "RandomVector",
+    "Result",
+    "Sampler",
+    "StudentT",
+    "as_method",
+    "combine",
+    "reformulate",
+    "solve",
+    "validate",
+]

@@ -1,0 +1,247 @@
+"""The master problem of `optimal`: the rows' risks as variables, under cuts on the joint risk.
+
+Write e_i for row i's risk and F(e) for the joint risk. F is close to linear in e where rows are
+independent, and close to their maximum where they move together, so a few tangent planes
+``exposure @ e <= budget`` describe ``F <= epsilon`` well. Each row gets two auxiliary variables:
+u_i, its room beyond the present k_i standard deviations, and e_i, bounded below by tangents of the
+tail at k_i + u_i. Where a row's spread depends on the variables, the product of u_i and the spread
+is linearised, and the cuts carry a term for the change in the rows' correlations.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jcc_solvers import Extension
+
+from jcc_pyomo.chance.distributions.covariance import colour, width
+from jcc_pyomo.chance.margins import Give, Margins
+from jcc_pyomo.chance.matrices import assemble, entries, weigh
+from jcc_pyomo.chance.restriction import Held
+from jcc_pyomo.risk.sampling import Sampling
+from jcc_pyomo.risk.tails import NORMAL, CantelliTail, NormalTail, StudentTail
+from jcc_pyomo.risk.union import Slopes, union_slopes
+
+#: Where a row's tail gets tangents, as factors on its present risk.
+_TANGENTS = np.exp([-5, -2.8, -1.5, -0.7, -0.25, 0, 0.25, 0.7, 1.5, 2.8, 5, 8])
+#: Rows are treated as holding at least this share of epsilon between them.
+_FLOOR = 1e-3
+#: In a constraint with more rows than this, rows far from their limits are left out of the cuts.
+_FEW_ROWS = 128
+#: The accepted distance from the boundary, as a share of the rows' room.
+_TOLERANCE = 0.004
+#: From this many cuts on, each linearisation is averaged with the last, which stops cycling.
+_DAMP_AFTER = 6
+
+
+@dataclass(eq=False)
+class _Cut:
+    """``exposure @ e[index] + turn @ w <= budget + offset``."""
+
+    index: np.ndarray
+    exposure: np.ndarray
+    turn: np.ndarray
+    offset: float
+    budget: float
+
+
+class Allocation:
+    """Steers one constraint's `Margins` towards the cheapest shares with joint risk epsilon."""
+
+    def __init__(self, margins: Margins, sampling: Sampling) -> None:
+        self.margins, self.rows, self._sampling = margins, margins.rows, sampling
+        self._tail = self.rows.law.tail or NORMAL
+        n = len(self.rows)
+        self._epsilon = min(self.rows.epsilon, 0.99)
+        self._z_least, self._z_most = self._tail.isf(
+            [min(self._epsilon, 0.5), _FLOOR * self._epsilon / max(n, 1)]
+        )
+        # A row's room in standard deviations is shift + stretch * z, where z is on `_tail`.
+        self._shift, self._stretch = np.zeros(n), np.ones(n)
+        self._centre, self._spread = np.full(n, self._z_least), np.zeros(n)
+        self._seen, self._live = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+        self._cuts: list[_Cut] = []
+        self._planes: list[tuple[np.ndarray, float]] = []
+        #: The fall in joint risk if every row had one more standard deviation of room.
+        self.hazard = 0.0
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the solutions that keep the promise are known to form a convex set in w."""
+        return isinstance(self.rows.law.tail, NormalTail | StudentTail) and not (
+            self.rows.steered.any()
+        )
+
+    def learn(self, w: np.ndarray, held: Held, *, first: bool) -> bool:
+        """Look at a solution. If it is not yet right, improve the model and return False."""
+        values = self.rows.values(w)
+        live = values.spread > 0
+        if not live.any():
+            return True
+        shift, stretch = self._normal_fit(w, live)
+        z = np.clip((values.margins - shift) / stretch, 0.0, self._z_most)
+        near = (z < self._z_most) | self._seen | (len(live) <= _FEW_ROWS)
+        index = np.flatnonzero(live & near)
+        slack = not held.binding.any()
+        if not len(index) or (slack and self._tail.sf(z[index]).sum() < self._epsilon):
+            return True
+        directions = self.rows.whitened(w, index) / values.spread[index, None]
+        slopes = self._slopes(z[index], directions)
+        if slack and slopes.risk < self._epsilon:
+            return True
+
+        weight = slopes.exposure * self._tail.pdf(z[index])
+        self.hazard = float(weight @ (1 / stretch[index]))
+        typical = max(float(weight @ z[index]) / max(weight.sum(), 1e-300), 0.5)
+        tolerance = max(_TOLERANCE * typical * weight.sum(), 1.5 * slopes.error)
+        change = np.abs(self._spread[index] / values.spread[index] - 1)
+        steady = first or float(weight @ change) <= 0.02 * weight.sum()
+        settled = steady and abs(slopes.risk - self._epsilon) <= tolerance
+
+        edge, slopes = self._to_boundary(z[index], directions, slopes)
+        if self.is_convex:
+            self._planes.append(self._plane(index, edge, values.spread[index], slopes))
+        if settled and not first:
+            return True
+        self._add_cut(w, index, edge, values.spread[index], slopes)
+        z[index] = edge
+        self._linearise(live, z, values.spread, shift, stretch)
+        return settled
+
+    def _normal_fit(self, w: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normal law that has each row's own quantiles at epsilon and at epsilon / 8."""
+        if self.rows.law.tail is not None or (self._cuts and not self.rows.steered.any()):
+            return self._shift, self._stretch
+        levels = min(self._epsilon, 0.5) * np.array([1, 1 / 8])
+        (near, far), z = (
+            (self.rows.multipliers(w, np.full(len(live), p)) for p in levels),
+            (NORMAL.isf(levels)),
+        )
+        stretch = np.where(live, np.maximum((far - near) / (z[1] - z[0]), 0.05), self._stretch)
+        return np.where(live, near - stretch * z[0], self._shift), stretch
+
+    def _slopes(self, z: np.ndarray, directions: np.ndarray) -> Slopes:
+        if isinstance(self._tail, CantelliTail):  # the worst case has no overlap
+            return Slopes(float(self._tail.sf(z).sum()), 0.0, np.ones(len(z)), None)
+        assert isinstance(self._tail, NormalTail | StudentTail)
+        affordable = int(2e9 / (len(z) * width(self.rows.law.covariance)))
+        draws = max(min(3000 + 128 * len(z), 30_000, affordable), 8 * len(z))
+        sampling = replace(self._sampling, draws=draws)
+        return union_slopes(z, directions, self._tail, sampling, turning=self.rows.steered.any())
+
+    def _to_boundary(
+        self, z: np.ndarray, directions: np.ndarray, slopes: Slopes
+    ) -> tuple[np.ndarray, Slopes]:
+        """Scale the rows' risks until the joint risk is near epsilon, where a cut must touch."""
+        for _ in range(5):
+            if abs(math.log(slopes.risk / self._epsilon)) < 0.2:
+                break
+            risk, joint = self._tail.sf(z), min(slopes.risk, 0.999)
+            if isinstance(self._tail, CantelliTail):
+                factor = self._epsilon / slopes.risk
+            else:  # -log(1 - F) is nearly a power of the factor
+                rate = -math.log1p(-joint)
+                power = np.clip(slopes.exposure @ risk / ((1 - joint) * rate), 0.6, 1.0)
+                factor = (-math.log1p(-self._epsilon) / rate) ** (1 / power)
+            z = self._tail.isf(np.minimum(risk * factor, 0.5))
+            slopes = self._slopes(z, directions)
+        return z, slopes
+
+    def _add_cut(
+        self, w: np.ndarray, index: np.ndarray, z: np.ndarray, spread: np.ndarray, slopes: Slopes
+    ) -> None:
+        c, turn = self.rows.coefficients, np.zeros(len(w))
+        if slopes.turn is not None:
+            by_entry = colour(self.rows.law.covariance, slopes.turn) / spread[:, None]
+            turn[: len(c.column)] = weigh(c.random[index], by_entry, c.column).sum(axis=0)
+            turn *= self.rows.varying
+        risk = np.zeros(len(self.rows))
+        risk[index] = self._tail.sf(z)
+        budget = max(slopes.exposure @ risk[index] + self._epsilon - slopes.risk, 0.0)
+        # F is not exactly convex, so older cuts are lifted where they would hide this point.
+        on_boundary = risk * self._epsilon / slopes.risk
+        for cut in self._cuts:
+            hidden = cut.exposure @ on_boundary[cut.index] + cut.turn @ w - cut.offset
+            cut.budget = max(cut.budget, hidden - slopes.error)
+        exposed = slopes.exposure > 0
+        self._cuts.append(_Cut(index[exposed], slopes.exposure[exposed], turn, turn @ w, budget))
+        self._seen[index[exposed]] = True
+
+    def _linearise(
+        self,
+        live: np.ndarray,
+        z: np.ndarray,
+        spread: np.ndarray,
+        shift: np.ndarray,
+        stretch: np.ndarray,
+    ) -> None:
+        kept = np.where(self._live, 0.5 * (len(self._cuts) > _DAMP_AFTER), 0.0)
+        centre = np.clip(z, self._z_least, self._z_most)
+        self._centre = np.where(live, kept * self._centre + (1 - kept) * centre, self._centre)
+        self._spread = kept * self._spread + (1 - kept) * spread
+        self._live, self._shift, self._stretch = live, shift, stretch
+
+    def aim(self, level: float) -> None:
+        """Set the margins to the model's ``joint risk <= level * epsilon``."""
+        rows, tail, epsilon = self.rows, self._tail, self._epsilon
+        least = float(tail.isf(min(level * epsilon, 0.5)))
+        index = np.flatnonzero(self._seen & self._live)
+        z = np.where(self._seen, self._centre, least)
+        z = np.where(self._live, z, np.maximum(z, least))
+        self.margins.aim(self._shift + self._stretch * z)
+        if not len(index):
+            self.margins.give = None
+            return
+        n, centre = len(index), self._centre[index]
+        risk = tail.sf(centre)[:, None] * _TANGENTS
+        row, _ = where = np.nonzero(risk <= min(4 * max(level, 1) * epsilon, 0.5))
+        touch, line = tail.isf(risk[where]), np.arange(len(row))
+        slope = tail.pdf(touch) / epsilon
+        # e_i is in units of epsilon: e_i >= risk - slope * (centre + u_i - touch).
+        tangents = entries(
+            (len(row), 2 * n),
+            np.tile(line, 2),
+            np.concatenate([row, n + row]),
+            np.concatenate([-slope, -np.ones(len(row))]),
+        )
+        exposure = np.zeros((len(self._cuts), len(rows)))
+        for number, cut in enumerate(self._cuts):
+            exposure[number, cut.index] = cut.exposure
+        turns = np.array([cut.turn for cut in self._cuts]) * (level / epsilon)
+        budgets = np.array([cut.budget + cut.offset for cut in self._cuts]) * (level / epsilon)
+        blocks = [
+            (0, rows.width, tangents),
+            (len(row), 0, turns),
+            (len(row), rows.width + n, exposure[:, index]),
+        ]
+        shares = Extension(
+            assemble((len(row) + len(budgets), rows.width + 2 * n), blocks),
+            np.concatenate([slope * (centre[row] - touch) - risk[where] / epsilon, budgets]),
+            aux_lower=np.concatenate([least - centre, np.zeros(n)]),
+            aux_upper=np.full(2 * n, np.inf),
+        )
+        self.margins.include(index)
+        self.margins.give = Give(index, (self._stretch * self._spread)[index], shares)
+
+    def _plane(
+        self, index: np.ndarray, z: np.ndarray, spread: np.ndarray, slopes: Slopes
+    ) -> tuple[np.ndarray, float]:
+        """A half-space in w that holds all that keeps the promise, as log(1 - F) is concave."""
+        rows, weight = self.rows, slopes.exposure * self._tail.pdf(z)
+        holds = 1 - max(slopes.risk - 3 * slopes.error, 0.0)
+        gain = holds * math.log((1 - self._epsilon) / holds)
+        means = rows.at(index, np.broadcast_to(rows.law.mean, (len(index), rows.law.dimension)))
+        scale = max(weight.sum(), 1e-300)
+        upper = weight @ (rows.limit[index] / spread - z) - gain
+        return (weight / spread) @ means / scale, upper / scale
+
+    def relax(self) -> None:
+        """Set the margins to a relaxation of a convex joint constraint, for a bound on the cost."""
+        self.margins.aim(np.full(len(self.rows), self._tail.isf(self.rows.epsilon)))
+        self.margins.give = None
+        if self._planes:
+            matrix, upper = zip(*self._planes, strict=True)
+            planes = Extension(np.array(matrix), np.array(upper))
+            self.margins.give = Give(np.zeros(0, dtype=int), np.zeros(0), planes)

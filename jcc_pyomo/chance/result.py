@@ -1,0 +1,102 @@
+"""What `solve` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from jcc_solvers import Solution
+
+from jcc_pyomo.risk.certificate import Certificate
+
+Value = TypeVar("Value")
+
+
+class ByConstraint(Mapping[str, Value]):
+    """Values by the name of a chance constraint, each computed when it is first read."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], Value]] | None = None) -> None:
+        self._makers = dict(makers or {})
+        self._values: dict[str, Value] = {}
+
+    def __getitem__(self, constraint: Any) -> Value:
+        name = getattr(constraint, "name", constraint)
+        if name not in self._values:
+            if name not in self._makers:
+                have = f"only for {list(self._makers)}" if self._makers else "there is no solution"
+                raise KeyError(f"nothing for {name!r}: {have}")
+            self._values[name] = self._makers[name]()
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The result of one solve. It does not change when the model does.
+
+    Mappings are keyed by the names of the chance constraints, and are empty without a solution.
+
+    Attributes
+    ----------
+    status : str
+        With a solution: "optimal"; "feasible" (a limit stopped the search); "inaccurate" (the
+        solver missed its tolerance); "uncertified" (the method's promise could not be shown).
+        Without one: "infeasible", "unbounded", "limit" or "error".
+    objective : float or None
+    message : str
+    method, solver : str
+    lower_bound : float or None
+        From `optimal`: no solution that keeps the promise does better. When maximising, it is
+        therefore above the objective.
+    local : bool
+        Whether the optimum is only known to be local.
+    risk : mapping of Certificate
+    risk_price : mapping of float or None
+        The objective gained per unit of epsilon, where the solver gives duals.
+    binding, active : mapping of lists
+        The keys of the rows that limit the objective, and of those that were enforced.
+    infeasible_rows : mapping of lists
+        The keys of the rows that cannot be held, when the status is "infeasible".
+    iterations : int
+        Calls to the solver.
+    seconds, setup_seconds, solve_seconds : float
+        The whole time, and the parts spent preparing for the solver and inside it.
+    """
+
+    status: str
+    objective: float | None
+    method: str
+    solver: str
+    message: str = ""
+    lower_bound: float | None = field(default=None, repr=False)
+    local: bool = field(default=False, repr=False)
+    risk: Mapping[str, Certificate] = field(default_factory=ByConstraint, repr=False)
+    risk_price: Mapping[str, float | None] = field(default_factory=dict, repr=False)
+    binding: Mapping[str, list[Hashable]] = field(default_factory=dict, repr=False)
+    active: Mapping[str, list[Hashable]] = field(default_factory=dict, repr=False)
+    infeasible_rows: Mapping[str, list[Hashable]] = field(default_factory=dict, repr=False)
+    iterations: int = field(default=0, repr=False)
+    seconds: float = field(default=0.0, repr=False)
+    setup_seconds: float = field(default=0.0, repr=False)
+    solve_seconds: float = field(default=0.0, repr=False)
+    _solution: Solution | None = field(default=None, repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is a solution that keeps whatever its method promises."""
+        return self.status in ("optimal", "feasible", "inaccurate")
+
+    @property
+    def duals(self) -> Mapping[Any, float]:
+        """The duals of the model's ordinary constraints, with Pyomo's signs."""
+        duals = None if self._solution is None else self._solution.duals
+        return {} if duals is None else duals

@@ -1,0 +1,140 @@
+"""`validate`: the risk of whatever values a model holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from jcc_pyomo.chance import checks
+from jcc_pyomo.chance.compiled import chance_constraints
+from jcc_pyomo.chance.distributions import Distribution, Empirical, Law, as_law, combine
+from jcc_pyomo.chance.layout import Layout
+from jcc_pyomo.chance.problem import VALIDATING
+from jcc_pyomo.chance.rows import Rows
+from jcc_pyomo.risk.certificate import ROUNDING, Certificate, GuaranteeKind, fewest_draws
+from jcc_pyomo.risk.sampling import Estimate, Sampling
+
+
+def validate(
+    model: Any,
+    distribution: Any = None,
+    *,
+    draws: int | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+    precision: float = 0.01,
+) -> dict[str, Certificate]:
+    """Certify the values now in the model, wherever they came from, on draws no solve has seen.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+    distribution : Distribution, array of shape (n, d), or mapping, optional
+        What to validate under, in place of the model's own distribution. An array or an
+        `Empirical` is taken whole, as samples that had no part in choosing the values. With several
+        random vectors, give a mapping from their names.
+    draws : int, optional
+        A fixed number of draws. By default it follows from `precision`.
+    seed, confidence, precision
+        As for `solve`.
+
+    Returns
+    -------
+    dict of Certificate
+        By the name of each chance constraint.
+    """
+    stream = (checks.whole_number("seed", seed, least=0), VALIDATING)
+    confidence = checks.probability("confidence", confidence)
+    precision = checks.probability("precision", precision)
+    draws = None if draws is None else checks.whole_number("draws", draws, least=2)
+    layouts = [Layout(constraint) for constraint in chance_constraints(model)]
+    given = _given_laws(layouts, distribution)
+    certificates = {}
+    for number, layout in enumerate(layouts):
+        replaced = any(vector.name in given for vector in layout.vectors)
+        laws = [given.get(vector.name, vector.distribution) for vector in layout.vectors]
+        varying = np.array([pyo.is_potentially_variable(weight) for weight in layout.weights])
+        rows = layout.rows(varying, combine(laws) if replaced else None)
+        w, note = _weights(layout), ""
+        if isinstance(law := rows.law, Empirical) and len(rows):
+            unseen = all(
+                v.name in given or v.distribution.knowledge != "samples" for v in layout.vectors
+            )
+            points = law.samples if unseen else law.held_out
+            found = law.risk_on(points, *rows.exposure(w), confidence)
+            if not unseen:
+                note = "These held-out samples also serve solve; new samples are a stricter test."
+        else:
+            found = rows.risk(
+                w, Sampling((*stream, number), rows.epsilon, confidence, precision, draws)
+            )
+        certificates[rows.name] = certificate(rows, found, confidence, None, note)
+    return certificates
+
+
+def certificate(
+    rows: Rows, found: Estimate, confidence: float, row_epsilon: np.ndarray | None, note: str = ""
+) -> Certificate:
+    """An estimate in the user's terms, with the guarantee that it supports."""
+    allowed = rows.epsilon * (1 + ROUNDING)
+    kind: GuaranteeKind = "none"
+    if found.upper <= allowed:
+        kind = "exact" if found.certain <= allowed else "confidence"
+    elif 0 < found.draws < (needed := fewest_draws(rows.epsilon, confidence)):
+        note += f" It takes at least {needed} samples to show this epsilon at this confidence."
+    if rows.law.knowledge == "moments":
+        note += " The risk is a bound over all distributions with these moments."
+    return Certificate(
+        epsilon=rows.epsilon,
+        estimate=float(found.risk),
+        upper=float(found.upper),
+        confidence=confidence,
+        draws=found.draws,
+        kind=kind,
+        rows=rows.keys,
+        row_risk=rows.by_key(found.row_risk),
+        row_epsilon=row_epsilon,
+        note=note.strip(),
+    )
+
+
+def _given_laws(layouts: list[Layout], distribution: Any) -> dict[str, Law]:
+    """The distributions to validate under, by the name of the random vector they replace."""
+    vectors = {vector.name: vector for layout in layouts for vector in layout.vectors}
+    if distribution is None:
+        return {}
+    if not isinstance(distribution, Mapping):
+        if len(vectors) != 1:
+            raise ValueError(
+                f"The chance constraints hold the random vectors {list(vectors)}, so distribution "
+                "must be a mapping from those names."
+            )
+        distribution = dict.fromkeys(vectors, distribution)
+    laws = {}
+    for name, value in distribution.items():
+        if name not in vectors:
+            raise ValueError(
+                f"distribution names {name!r}; the random vectors are {list(vectors)}."
+            )
+        laws[name] = as_law(value) if isinstance(value, Distribution) else Empirical(value)
+        if laws[name].dimension != len(vectors[name]):
+            raise ValueError(
+                f"{name} has {len(vectors[name])} entries, but the distribution or samples given "
+                f"for it have {laws[name].dimension}."
+            )
+    return laws
+
+
+def _weights(layout: Layout) -> np.ndarray:
+    values = [pyo.value(weight, exception=False) for weight in layout.weights]
+    w = np.array(values, dtype=float)
+    if not np.isfinite(w).all():
+        missing = layout.weights[int(np.flatnonzero(~np.isfinite(w))[0])]
+        raise ValueError(
+            f"{layout.constraint.name} cannot be validated, as {missing} has no value. Solve the "
+            "model or set its variables first."
+        )
+    return w
