@@ -1,15 +1,18 @@
 """Pictures of where the curtailment falls: on which PV systems, and on which phases."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jcc_pyomo.study.report.panel import PALETTE, Key, Panel, finish, label, new_axes
+from jcc_pyomo.study.report.panel import INK, RED, Key, Panel, finish, label, new_axes
 from jcc_pyomo.study.report.timeline import Timeline, wall_clock
 
 _MOST_UNITS = 10
+# Phases are often curtailed alike, and dashes let one show through another.
+_PHASE_STYLES = ((RED, "line"), ("#6b4c9a", "dashed"), (INK, "dotted"))
 
 
 def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: Timeline) -> list[Panel]:
@@ -31,7 +34,7 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: Timeline
     if not phased.empty:
         by_phase = _energy(phased, "phase")
         panels.append(_bars(by_phase, "Curtailed energy by phase", timeline.keys))
-        keys = [Key(name, PALETTE[-1 - i % len(PALETTE)]) for i, name in enumerate(by_phase.index)]
+        keys = [Key(name, *style) for name, style in zip(by_phase.index, cycle(_PHASE_STYLES))]
         panels += [
             _phases_over_the_day(phased, method, keys, timeline)
             for method in timeline.keys
@@ -58,7 +61,6 @@ def _bars(energy: pd.DataFrame, title: str, methods: Mapping[str, Key]) -> Panel
         axes.barh(places - 0.4 + (i + 0.5) * height, energy[key.label], height, color=key.color)
     axes.set_yticks(places, names)
     axes.set_ylim(len(energy) - 0.5, -0.5)
-    axes.locator_params(axis="x", nbins=5)
     axes.grid(False, axis="y")
     return finish(axes, title, keys)
 

@@ -45,7 +45,6 @@ def boundaries(classifier: Mapping[str, Any] | None) -> list[Panel]:
             own = points[members]
             shown = own[:: 1 + len(own) // _MOST_POINTS]
             axes.plot(*shown.T, marker, color=key.color, markersize=3.5, mew=0.7, alpha=0.7)
-        axes.locator_params(nbins=5)
         axes.grid(False)
         keys = [*classes, Key("called active", "#fbe3d1", "square"), Key("boundary", INK)]
         title += f" for row {classifier['row']}"

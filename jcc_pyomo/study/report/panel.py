@@ -19,7 +19,7 @@ from typing import Any, Literal
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, GREEN, ORANGE = "#0072b2", "#009e73", "#e69f00"
@@ -82,11 +82,12 @@ def report_style() -> Iterator[None]:
         yield
 
 
-def new_axes(xlabel: str = "", ylabel: str = "", *, left: float = 0.16) -> Axes:
+def new_axes(xlabel: str = "", ylabel: str = "", *, left: float = 0.17) -> Axes:
     """Axes with fixed margins, which spares the second drawing that automatic layout takes."""
     bottom = 0.155 if xlabel else 0.1
     axes = Figure(figsize=(4.8, 3.0)).add_axes((left, bottom, 0.96 - left, 0.965 - bottom))
     axes.set(xlabel=label(xlabel, 56), ylabel=label(ylabel, 36))
+    axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
     return axes
 
 
@@ -130,7 +131,5 @@ def risk_axis(axes: Axes, which: Literal["x", "y"], epsilon: float) -> None:
             [0, epsilon / 2, epsilon, *(tick for tick in rounds if tick > 1.9 * epsilon)]
         )
         axes.minorticks_off()
-    else:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.set(**{f"{which}lim": (-0.05 * epsilon, 1.12 * highest)})
     axis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
