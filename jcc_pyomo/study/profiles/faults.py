@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -72,4 +73,6 @@ class Findings:
 def quoted(text: object) -> str:
     """A user's cell as it goes into a message: escaped, and cut if long."""
     text = str(text)
+    if re.fullmatch(r"-?\d+e-\d+", text):  # a workbook's number, as `records` carries it
+        text = str(float(text))
     return repr(text if len(text) <= 60 else text[:57] + "...")

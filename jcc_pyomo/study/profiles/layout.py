@@ -57,10 +57,8 @@ def find_layout(
     header_row, header = _header(head, wanted, settings, found)
     below = [(row, cells) for row, cells in head if row > header_row]
     width = max(len(cells) for _, cells in [(0, header), *below[:_SAMPLE]])
-    values = _locate(wanted, header, width, "column", header_row or None, found)
-    first_row = settings.first_row or next(
-        (row for row, cells in below if _is_data(cells, list(values.values()))), None
-    )
+    _locate(wanted, header, width, "column", header_row or None, found)
+    first_row = settings.first_row or next((row for row, cells in below if _is_data(cells)), None)
     data = [cells for row, cells in below if first_row and row >= first_row]
     if first_row is None or not data:
         found.stop("no rows of data follow the header. Check header_row.", header_row or None)
@@ -134,14 +132,15 @@ def _header(
 
 
 def _is_record(cells: list[str]) -> bool:
-    """Whether a row is plainly data: a time and a number, or nothing but numbers."""
+    """Whether a row is plainly data: it has a time, or nothing but numbers."""
     filled = [text for text in cells[:50] if text.strip()]
     numbers = sum(bool(LOOKS_NUMERIC.match(text)) for text in filled)
-    return len(filled) > 1 and (numbers == len(filled) or any(map(looks_like, filled)))
+    return numbers == len(filled) > 1 or any(map(looks_like, filled))
 
 
-def _is_data(cells: list[str], values: list[int]) -> bool:
-    return _is_record(cells) or any(LOOKS_NUMERIC.match(cell(cells, at)) for at in values)
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row below the header may be data. In doubt it is, and so gets checked."""
+    return any(LOOKS_NUMERIC.match(text) or looks_like(text) for text in cells)
 
 
 def _locate(

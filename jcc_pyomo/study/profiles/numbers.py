@@ -18,6 +18,7 @@ LOOKS_NUMERIC = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]
 
 _MARKED = re.compile(r"\d*(?:[.,]\d+)+")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_TO_ASCII = str.maketrans("\u2212\uff0d\uff0e\uff0c", "--.,")
 _GROUPS = "' \u2019\xa0\u202f\u2009"
 _NUMBER = {
     mark: re.compile(
@@ -90,7 +91,7 @@ class Numbers:
     def _read(self, cell: object, missing: set[str]) -> float:
         if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
             return float(cell)
-        text = str(cell).strip().lstrip("'").replace("\u2212", "-")
+        text = str(cell).strip().lstrip("'").translate(_TO_ASCII)
         if text.casefold() in missing:
             return math.nan
         if text.startswith("(") and text.endswith(")"):

@@ -73,7 +73,9 @@ class TextFile:
         self._path, self._found = path, found
         self._encoding = _marked_encoding(start) or settings.encoding or "utf-8"
         head = [line for _, line in islice(self._lines(), HEAD_ROWS)]
-        if not settings.encoding and any("\ufffd" in line for line in head):
+        beyond_ascii = re.findall(r"[^\0-\x7f]", "".join(head))
+        unmarked = not settings.encoding and not _marked_encoding(start)
+        if unmarked and set(beyond_ascii) == {"\ufffd"}:
             # Digits are the same in every code page, so only names can come out wrong, and a
             # wrong name is not found.
             self._encoding = "cp1252"
@@ -107,7 +109,9 @@ class TextFile:
                     )
                 if "\0" in line:
                     self._found.stop(
-                        "this is not text. Give a CSV, TSV or xlsx file, or set encoding.", row
+                        "there is a NUL byte, so this is damaged or not text. Give a CSV, TSV or "
+                        "xlsx file, or set encoding.",
+                        row,
                     )
                 yield row, line.lstrip("\ufeff").replace("\x1a", "")
 

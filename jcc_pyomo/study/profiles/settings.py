@@ -177,11 +177,12 @@ def offset_minutes(text: str) -> int | None:
     return int(f"{match[1]}1") * (60 * int(match[2]) + int(match[3] or 0))
 
 
-def zone_named(name: str) -> tzinfo:
+def zone_named(name: str) -> tzinfo | str:
+    """A checked zone. A name stays a name, so that pandas gives it its own usual class."""
     if (minutes := offset_minutes(name)) is not None:
         return timezone(timedelta(minutes=minutes))
     try:
-        return ZoneInfo(name)
+        return ZoneInfo(name).key
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise ValueError(
             f'timezone must be a name such as "Europe/Vienna" or an offset such as "-07:00", '

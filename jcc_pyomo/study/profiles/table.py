@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from .faults import Findings, ProfileError
-from .timeline import minutes
+from .timeline import midnight, minutes
 
 _Grid = tuple[int, int]  # a first time and a step, in nanoseconds
 
@@ -146,9 +146,9 @@ def _shared_index(profiles: Sequence[Profiles], step: int) -> pd.DatetimeIndex:
     """The whole steps that all profiles cover, on the grid of a coarse one or else of midnight."""
     start = max(part._grid[0] for part in profiles)
     end = min(part._grid[0] + len(part.values) * part._grid[1] for part in profiles)
-    midnight = profiles[0].values.index[0].normalize()
+    anchor = midnight(profiles[0].values.index[0])
     origins = [part._grid[0] for part in profiles if part._grid[1] % step == 0]
-    start += ([*origins, midnight.value][0] - start) % step
+    start += ([*origins, anchor.value][0] - start) % step
     steps = (end - start) // step
     if steps < 2:
         raise ProfileError(
@@ -159,7 +159,7 @@ def _shared_index(profiles: Sequence[Profiles], step: int) -> pd.DatetimeIndex:
             ]
         )
     Findings("the joined profiles").check_size(steps, sum(len(part.units) for part in profiles))
-    first = midnight + pd.Timedelta(start - midnight.value)
+    first = anchor + pd.Timedelta(start - anchor.value)
     return pd.date_range(first, periods=steps, freq=pd.Timedelta(step), name="time")
 
 

@@ -115,14 +115,18 @@ def _zoned(
             rows[offsets == distinct[3]],
         )
     if zone is None:
-        zone = timezone(timedelta(minutes=distinct.min()))
+        zone = timezone(timedelta(minutes=float(distinct.min())))
         if len(distinct) > 1:
             found.note(f"the offset changes, so all times are given in {zone}; see timezone.")
     return (wall - pd.to_timedelta(offsets, unit="min")).tz_localize("UTC").tz_convert(zone)
 
 
 def _localize(
-    wall: pd.DatetimeIndex, zone: tzinfo, rows: np.ndarray, settings: FileSettings, found: Findings
+    wall: pd.DatetimeIndex,
+    zone: tzinfo | str,
+    rows: np.ndarray,
+    settings: FileSettings,
+    found: Findings,
 ) -> pd.DatetimeIndex:
     """Local times in their zone. The order of the rows tells the two repeated hours apart."""
     times, doubtful = _in_zone(wall, zone)
@@ -151,7 +155,7 @@ def _localize(
     return times
 
 
-def _in_zone(wall: pd.DatetimeIndex, zone: tzinfo) -> tuple[pd.DatetimeIndex, np.ndarray]:
+def _in_zone(wall: pd.DatetimeIndex, zone: tzinfo | str) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """Zoned times (NaT where the clock skips), and which of them the row order leaves in doubt."""
     summer, doubtful = np.ones(len(wall), bool), np.zeros(len(wall), bool)
     early = wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
@@ -188,7 +192,7 @@ def _grid(
     found: Findings,
 ) -> tuple[pd.Timestamp, np.ndarray]:
     """The first time of the grid that most rows lie on, and each row's step on it."""
-    elapsed = times.asi8 - times[0].normalize().value
+    elapsed = times.asi8 - midnight(times[0]).value
     slack = step.value // 10 if settings.interval_minutes else 0
     phases, counts = np.unique(elapsed % step.value, return_counts=True)
     phase = int(phases[counts.argmax()])
@@ -205,7 +209,7 @@ def _grid(
         )
     if miss.any():
         found.note(f"times moved onto the grid by up to {miss.max() / 1e9:g} s.", rows[miss > 0])
-    start = times[0].normalize() + pd.Timedelta(phase) + int(slots[0]) * step
+    start = midnight(times[0]) + pd.Timedelta(phase) + int(slots[0]) * step
     return start, slots - slots[0]
 
 
@@ -222,14 +226,14 @@ def _labels_ends(
         return settings.label == "end"
     title = " ".join(cell(raw.layout.header, position) for position in raw.layout.time)
     named = re.search(r"(?<![a-z])(end|ending|ende|bis|to|until)(?![a-z])", title.lower())
-    if named or (first - first.normalize() == step and last == last.normalize()):
+    if named or (first - midnight(first) == step and last == midnight(last)):
         sign = f"are headed {quoted(title)}" if named else f"run from {first} to midnight"
         found.fault(
             f"the times {sign}, as if they marked the ends of intervals. "
             'Set label = "end" or label = "start".',
             row,
         )
-    elif first != first.normalize():
+    elif first != midnight(first):
         found.note('times are read as starts of intervals; set label = "end" if they are not.', row)
     return False
 
@@ -249,6 +253,12 @@ def _check_duplicates(timeline: Timeline, settings: FileSettings, found: Finding
         + timeline.clock_hint(slot, int(run)),
         timeline.rows[again],
     )
+
+
+def midnight(time: pd.Timestamp) -> pd.Timestamp:
+    """The start of the day by this time's own offset. Some zones skip the real midnight."""
+    wall = time.tz_localize(None)
+    return time - (wall - wall.normalize())
 
 
 def minutes(length: pd.Timedelta) -> str:
