@@ -65,6 +65,18 @@ def without_objective(problem: Problem) -> Problem:
     )
 
 
+def magnified(problem: Problem, factor: float) -> Problem:
+    """The problem with its objective multiplied."""
+    nonlinear = problem.nonlinear
+    return replace(
+        problem,
+        cost=factor * problem.cost,
+        hessian=None if problem.hessian is None else factor * problem.hessian,
+        offset=factor * problem.offset,
+        nonlinear=nonlinear and replace(nonlinear, weight=factor * nonlinear.weight),
+    )
+
+
 def _substitute(snapshot: Snapshot, matrix: Matrix) -> tuple[Matrix, np.ndarray]:
     """Rows over the outputs and aux, as rows over the variables and aux plus constants."""
     outputs = len(snapshot.output_offset)

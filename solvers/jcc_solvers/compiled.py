@@ -125,8 +125,8 @@ class Compiled:
                 continue
             candidate = None
             if (lower is None) != (upper is None):
-                side, bound = (1.0, upper) if lower is None else (-1.0, lower)
-                candidate = ConeCandidate.find(expander, coefficients, side, body - bound)
+                side = 1.0 if lower is None else -1.0
+                candidate = ConeCandidate.find(expander, coefficients, side, body)
             self._curved.append((constraint, body, place, candidate))
         self._rows.close(self.width)
         self._lower_places = np.array(sides, int)
@@ -198,8 +198,13 @@ class Compiled:
     def _sort_curved(self, values: np.ndarray) -> tuple[list[Cone], list[Any], tuple[int, ...]]:
         """The cones, the constraints that they stand for, and the numbers of the others."""
         cones, constraints, others = [], [], []
-        for index, (constraint, _, _, candidate) in enumerate(self._curved):
-            cone = None if candidate is None else candidate.read(values, self._lower, self._upper)
+        for index, (constraint, _, place, candidate) in enumerate(self._curved):
+            lower, upper = values[place : place + 2]
+            if lower == -np.inf and upper == np.inf:
+                continue
+            cone, bound = None, upper if lower == -np.inf else lower
+            if candidate is not None and np.isfinite(bound):
+                cone = candidate.read(values, bound, self._lower, self._upper)
             if cone is None:
                 others.append(index)
             else:

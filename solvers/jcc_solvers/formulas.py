@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import operator
+import re
 from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 from pyomo.common.numeric_types import native_types, value
@@ -28,6 +30,7 @@ _FLOAT_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": min,
     "if": lambda condition, then, otherwise: then if condition else otherwise,
 }
+_INTRINSIC = re.compile("a?(sin|cos|tan)h?|log|log10|exp|sqrt|abs|ceil|floor")
 _NAMES = (
     (nodes.ProductExpression, "multiply"),
     (nodes.SumExpression, "sum"),
@@ -46,19 +49,41 @@ def floats(name: str) -> Callable[..., Any]:
     return _FLOAT_FUNCTIONS.get(name) or getattr(math, name)
 
 
+class _Opaque:
+    """A call of someone's own function on fixed arguments, which only Pyomo can evaluate."""
+
+    def __init__(self, node: Any) -> None:
+        self._node = node
+
+    @property
+    def value(self) -> float:
+        return self._node()
+
+
+def _is_opaque(node: Any) -> bool:
+    is_own = isinstance(node, nodes.ExternalFunctionExpression) or (
+        isinstance(node, nodes.UnaryFunctionExpression) and not _INTRINSIC.fullmatch(node.getname())
+    )
+    return is_own and all(variable.fixed for variable in nodes.identify_variables(node))
+
+
 def leaf_values(leaves: Sequence[Any]) -> list[float]:
     """The present values of mutable parameters and fixed variables."""
     try:
         values = [float(leaf.value) for leaf in leaves]
+        if not math.isnan(sum(values)):
+            return values
     except (TypeError, ValueError):
-        values = [math.nan]
-    if math.isnan(sum(values)):
-        for leaf in leaves:
-            found = leaf(exception=False)
-            if found is None or isinstance(found, str) or math.isnan(found):
-                kind = "fixed variable" if leaf.is_variable_type() else "parameter"
-                raise ValueError(f"{kind} {leaf.name!r} must hold a number, got {found!r}")
-    return values
+        pass
+    return [float(leaf.value) if isinstance(leaf, _Opaque) else _number(leaf) for leaf in leaves]
+
+
+def _number(leaf: Any) -> float:
+    found = leaf(exception=False)
+    if not isinstance(found, Real) or math.isnan(found):
+        kind = "fixed variable" if leaf.is_variable_type() else "parameter"
+        raise ValueError(f"{kind} {leaf.name!r} must hold a number, got {found!r}")
+    return float(found)
 
 
 class Formulas:
@@ -115,6 +140,9 @@ class Formulas:
             if node.__class__ in native_types or not node.is_expression_type():
                 known[id(node)] = self._leaf(node)
                 continue
+            if _is_opaque(node):
+                known[id(node)] = self._leaf(_Opaque(node))
+                continue
             missing = [argument for argument in node.args if id(argument) not in known]
             if missing:
                 pending += [node, *missing]
@@ -125,7 +153,11 @@ class Formulas:
     def _leaf(self, node: Any) -> int:
         if node.__class__ in native_types:
             self._slots.append(node if isinstance(node, str) else float(node))
-        elif node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
+        elif (
+            isinstance(node, _Opaque)
+            or node.is_variable_type()
+            or (node.is_parameter_type() and not node.is_constant())
+        ):
             self.leaves.append(node)
             self._leaf_slots.append(len(self._slots))
             self._slots.append(None)
@@ -147,7 +179,7 @@ class Formulas:
                     return self._leaf(0.0)
                 is_pair = name == "sum" and len(arguments) == 2
                 return self._step("add" if is_pair else name, arguments)
-        if isinstance(node, nodes.UnaryFunctionExpression):
+        if isinstance(node, nodes.UnaryFunctionExpression) and _INTRINSIC.fullmatch(node.getname()):
             return self._step(node.getname(), arguments)
         if isinstance(node, nodes.InequalityExpression):
             return self._step("lt" if node.strict else "le", arguments)
@@ -157,4 +189,4 @@ class Formulas:
             return self._step("if", [low, high, self._leaf(0.0)])
         if isinstance(node, nodes.ExternalFunctionExpression):
             return self._step(node._fcn, arguments)
-        raise ValueError(f"expressions of type {type(node).__name__} are not supported: {node}")
+        raise ValueError(f"no solver can take {node.getname()!r} of a free variable, in {node}")

@@ -65,6 +65,9 @@ class Answer:
         The multiplier of each cone's head.
     seconds : float
         Time in the solver's own algorithm. The rest of the call counts as set-up.
+    gap : float
+        How far the objective may be from the optimum because of an absolute tolerance. If that is
+        much beside the objective, the problem is solved once more with the objective magnified.
     state : object
         Anything that helps to warm-start the next solve; see `Problem.previous`.
     """
@@ -78,6 +81,7 @@ class Answer:
     seconds: float = 0.0
     message: str = ""
     state: Any = None
+    gap: float = 0.0
 
     def __repr__(self) -> str:
         return f"Answer(status={self.status!r}, message={self.message!r})"
@@ -89,7 +93,7 @@ class Problem:
 
     Minimise ``z @ hessian @ z / 2 + cost @ z + offset`` subject to ``lower <= z <= upper``,
     ``row_lower <= matrix @ z <= row_upper``, the cones, and the nonlinear part. The objective
-    comes scaled so that its largest coefficient is 1. Missing bounds are infinite.
+    comes scaled to order one. Missing bounds are infinite.
 
     Attributes
     ----------

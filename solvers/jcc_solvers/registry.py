@@ -118,7 +118,7 @@ def choose(solver: Any, needs: frozenset[str], problem: Problem) -> list[Solver]
     if isinstance(solver, str) and solver == "auto":
         rows, size = problem.matrix.shape
         fits = size <= _DENSE_VARIABLES and rows * size <= _DENSE_ENTRIES
-        return _automatic(needs, problem.definite and fits)
+        return _automatic(needs, problem.definite and fits and "aux" not in needs)
     found = resolve(solver)
     if not is_able(found, needs):
         lacking = needs - found.capabilities or needs - {"aux"}

@@ -116,20 +116,20 @@ class Quadratic:
             hessian = half + half.T
         return hessian, linear, float(values[self._constant])
 
-    def squares(self, values: np.ndarray, sign: float = 1.0) -> Squares:
-        """``sign`` times the polynomial as a sum of squares, in the variables of `support`."""
+    def squares(self, values: np.ndarray, sign: float = 1.0, less: float = 0.0) -> Squares:
+        """``sign * (polynomial - less)`` as a sum of squares, in the variables of `support`."""
         size, local = len(self.support), self.support.searchsorted
         half, linear = np.zeros((size, size)), np.zeros(size)
         half[local(self._left), local(self._right)] = sign * values[self._products] / 2
         linear[local(self._columns)] = sign * values[self._linear]
-        return Squares.of(half + half.T, linear, sign * values[self._constant])
+        return Squares.of(half + half.T, linear, sign * (values[self._constant] - less))
 
 
 class ConeCandidate:
     """An inequality that is a cone for some values of the parameters and bounds.
 
-    It is ``outer <= 0`` for a quadratic `outer`, or ``factor * sqrt(inner) + outer <= 0`` for a
-    quadratic `inner` and an affine `outer`. `side` is -1 if the model says ``>=``.
+    Its body is a quadratic `outer`, or ``factor * sqrt(inner) + outer`` for a quadratic `inner`
+    and an affine `outer`. `side` is -1 if the model says ``>=``.
     """
 
     def __init__(
@@ -144,10 +144,10 @@ class ConeCandidate:
 
     @classmethod
     def find(
-        cls, expander: Expander, coefficients: Coefficients, side: float, excess: Any
+        cls, expander: Expander, coefficients: Coefficients, side: float, body: Any
     ) -> ConeCandidate | None:
-        """The candidate in ``side * excess <= 0``, if that has one of the two shapes."""
-        outer = expander.expand(excess, quadratic=True)
+        """The candidate in an inequality with this body, if it has one of the two shapes."""
+        outer = expander.expand(body, quadratic=True)
         if not outer.rest:
             return cls(coefficients, side, outer, None)
         node = outer.rest[0][1]
@@ -157,12 +157,16 @@ class ConeCandidate:
         inner = expander.expand(node.args[0], quadratic=True)
         return None if inner.rest else cls(coefficients, side, outer, inner)
 
-    def read(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Cone | None:
-        """The cone, or None if the constraint is not one at these numbers."""
+    def read(
+        self, values: np.ndarray, bound: float, lower: np.ndarray, upper: np.ndarray
+    ) -> Cone | None:
+        """The cone for this right-hand side and these variable bounds, or None if it is not one."""
         width = len(lower)
         if self.squared:
             support = self._outer.support
-            parts = self._outer.squares(values, self.side).as_cone(lower[support], upper[support])
+            parts = self._outer.squares(values, self.side, bound).as_cone(
+                lower[support], upper[support]
+            )
             if parts is None:
                 return None
             head = np.zeros(width)
@@ -174,7 +178,7 @@ class ConeCandidate:
             if factor < 0 or norm is None or (squares.signs < 0).any():
                 return None
             _, linear, constant = self._outer.read(values, width)
-            head, head_offset = -self.side * linear, -self.side * constant
+            head, head_offset = -self.side * linear, self.side * (bound - constant)
             rows, offsets = factor * norm[0], factor * norm[1]
         row, column = rows.nonzero()
         tail = from_entries(rows[row, column], row, support[column], (len(rows), width))

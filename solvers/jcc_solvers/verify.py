@@ -6,27 +6,60 @@ from typing import Any
 
 import numpy as np
 
-from .assemble import without_objective
+from .assemble import magnified, without_objective
 from .compiled import TOLERANCE
 from .matrices import Matrix
 from .problem import Answer, Problem, Solver
 from .result import STATUSES, WITH_POINT, SolverError
 
 _USABLE = 1e-5  # a point that misses by more is no point at all
+_RELATIVE_GAP = 2e-8
 
 
 def checked_answer(solver: Solver, problem: Problem, time_limit: float | None) -> Answer:
     """The solver's answer, with a point only if that point is feasible."""
     answer = _ask(solver, problem, time_limit)
+    if answer.status == "optimal" and answer.gap:
+        return _sharpened(solver, problem, answer, time_limit)
     if answer.status != "unbounded":
         return answer
     # A direction of endless descent proves nothing unless there is a point to start from.
-    probe = _ask(solver, without_objective(problem), time_limit)
+    probe = _ask(solver, without_objective(problem), _left(time_limit, answer))
     if probe.z is not None:
         return answer
     status = "error" if probe.status == "unbounded" else probe.status
     message = probe.message if status == "infeasible" else "infeasible or unbounded"
     return Answer(status, message=message, seconds=answer.seconds + probe.seconds)
+
+
+def _sharpened(solver: Solver, problem: Problem, first: Answer, time_limit: float | None) -> Answer:
+    """Solve again if the optimum is so small that the solver's absolute tolerance blurs it."""
+    assert first.z is not None
+    objective = problem.objective(first.z)
+    size = max(abs(objective), abs(objective - problem.offset))
+    is_zero = size <= min(3 * first.gap, 1e-9)
+    if is_zero or size > 0.1 or first.gap <= _RELATIVE_GAP * size:
+        return first
+    for factor in (1 / max(size, 1e-8), size**-0.5):
+        second = _ask(solver, magnified(problem, factor), _left(time_limit, first))
+        first.seconds = second.seconds = first.seconds + second.seconds
+        first.iterations = second.iterations = first.iterations + second.iterations
+        if second.status == "optimal":
+            break
+    else:
+        if first.gap > _USABLE * size:
+            first.status = "inaccurate"
+            first.message += f", but the objective may be off by {first.gap / size:.0e} of itself"
+        return first
+    for name in ("row_duals", "cone_duals", "nonlinear_duals"):
+        if (duals := getattr(second, name)) is not None:
+            setattr(second, name, duals / factor)
+    second.state = first.state
+    return second
+
+
+def _left(time_limit: float | None, answer: Answer) -> float | None:
+    return None if time_limit is None else max(time_limit - answer.seconds, 0.0)
 
 
 def answer_without_variables(problem: Problem) -> Answer:

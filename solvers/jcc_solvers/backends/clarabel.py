@@ -22,7 +22,6 @@ _STATUSES = {
     "MaxIterations": "limit",
     "MaxTime": "limit",
 }
-_GAP = 1e-8  # relative to the objective, however small that is
 
 
 class Clarabel(Packaged):
@@ -43,57 +42,41 @@ class Clarabel(Packaged):
     capabilities = frozenset({"quadratic", "cones", "aux"})
 
     def solve(self, problem: Problem, time_limit: float | None) -> Answer:
-        """Solve the problem, a second time at a larger scale if its optimum is close to zero."""
+        """Solve the problem."""
         import clarabel
 
         form = _ConicForm(problem)
         cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
         cones += [clarabel.SecondOrderConeT(1 + len(cone.tail_offset)) for cone in problem.cones]
-        hessian = _upper_triangle(problem)
+        settings = self._settings(time_limit)
+        solver = clarabel.DefaultSolver(
+            _upper_triangle(problem), problem.cost, form.matrix, form.bound, cones, settings
+        )
+        began = perf_counter()
+        found = solver.solve()
+        seconds, message = perf_counter() - began, str(found.status)
+        status, gap = _STATUSES.get(message, "error"), abs(found.obj_val - found.obj_val_dual)
+        # We ask for more than we need, so stalling just short of it is still a solution.
+        close = max(found.r_prim, found.r_dual, gap / max(abs(found.obj_val), 1.0)) <= 2e-8
+        return Answer(
+            "optimal" if status == "inaccurate" and close else status,
+            np.array(found.x),
+            *form.duals(np.array(found.z)),
+            iterations=found.iterations,
+            seconds=seconds,
+            message=message,
+            gap=gap,
+        )
 
-        def attempt(scale: float, seconds: float) -> tuple[Answer, float]:
-            left = np.inf if time_limit is None else max(time_limit - seconds, 0.0)
-            solver = clarabel.DefaultSolver(
-                hessian if scale == 1 else hessian * scale,
-                problem.cost * scale,
-                form.matrix,
-                form.bound,
-                cones,
-                self._settings(form.matrix, left),
-            )
-            began = perf_counter()
-            found = solver.solve()
-            seconds += perf_counter() - began
-            message = str(found.status)
-            status = _STATUSES.get(message, "error")
-            if status == "inaccurate" and max(found.r_prim, found.r_dual) <= 1e-8:
-                gap = abs(found.obj_val - found.obj_val_dual)
-                status = "optimal" if gap <= 1e-7 * max(abs(found.obj_val), 0.1) else status
-            duals = form.duals(np.array(found.z) / scale)
-            answer = Answer(status, np.array(found.x), *duals, None, found.iterations, seconds)
-            answer.message = message
-            return answer, abs(found.obj_val - found.obj_val_dual) / scale
-
-        answer, gap = attempt(1.0, 0.0)
-        if answer.status == "optimal" and answer.z is not None:
-            # Clarabel's gap is absolute below 1. An optimum within the gap of zero is zero.
-            size = abs(problem.objective(answer.z))
-            if _GAP * size < gap < 0.1 * size < 0.1:
-                second, _ = attempt(min(1 / size, 1e6), answer.seconds)
-                answer.seconds = second.seconds
-                second.iterations = answer.iterations = answer.iterations + second.iterations
-                return second if second.status == "optimal" else answer
-        return answer
-
-    def _settings(self, matrix: Matrix, time_limit: float) -> Any:
+    def _settings(self, time_limit: float | None) -> Any:
         import clarabel
 
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.time_limit = time_limit
+        settings.time_limit = np.inf if time_limit is None else time_limit
         settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
         settings.tol_feas = 1e-9
-        settings.max_threads = 1
+        settings.direct_solve_method = "qdldl"
         for name, value in self.options.items():
             try:
                 setattr(settings, name, value)

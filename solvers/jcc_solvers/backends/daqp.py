@@ -28,6 +28,8 @@ _OUTCOMES = {
 class Daqp(Packaged):
     """DAQP, for convex quadratic programs of up to a few thousand variables.
 
+    Where the objective is not strictly convex it solves a series of regularised problems.
+
     Parameters
     ----------
     options : mapping, optional
@@ -40,7 +42,7 @@ class Daqp(Packaged):
     """
 
     name = distribution = "daqp"
-    capabilities = frozenset({"quadratic"})
+    capabilities = frozenset({"quadratic", "aux"})
 
     def solve(self, problem: Problem, time_limit: float | None) -> Answer:
         """Solve the problem, from the previous active set if rows were only added."""
@@ -62,7 +64,7 @@ class Daqp(Packaged):
         starts: list[dict[str, np.ndarray]] = [{}]
         if size >= _WARM_FROM and problem.definite and problem.previous is not None:
             duals, before = problem.previous.state
-            if np.array_equal(before, upper[: len(before)]):
+            if len(before) <= len(upper) and np.allclose(before, upper[: len(before)]):
                 starts.insert(0, {"dual_start": np.pad(duals, (0, len(upper) - len(before)))})
         hessian = _dense_hessian(problem)
         began = perf_counter()

@@ -62,6 +62,8 @@ class Highs(Packaged):
         options: dict[str, Any] = dict(_OPTIONS)
         if problem.hessian is not None:  # Its active-set method can cycle for ever.
             options["qp_iteration_limit"] = 10_000 + 50 * sum(problem.matrix.shape)
+            highs.setOptionValue("output_flag", False)
+            highs.setOptionValue("qp_regularization_value", 1e-12)  # an older HiGHS has none
         if time_limit is not None:
             options["time_limit"] = float(time_limit)
         for name, value in (options | dict(self.options)).items():
@@ -85,6 +87,7 @@ class Highs(Packaged):
             iterations=sum(max(count, 0) for count in counts),
             seconds=seconds,
             message=highs.modelStatusToString(outcome),
+            gap=0.0 if is_linear else 1e-9,
             state=(highs.getBasis(), problem.matrix.shape) if is_linear else None,
         )
 

@@ -9,6 +9,7 @@ import subprocess
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ..problem import Answer, Problem
 from ..result import SolverError
@@ -101,6 +102,12 @@ class Ipopt(Packaged):
     def solve(self, problem: Problem, time_limit: float | None) -> Answer:
         """Solve the problem from its starting point."""
         options = _OPTIONS | dict(self.options)
+        answer = self._run(problem, options, time_limit)
+        # Each bound and row adds about the last barrier parameter to the objective.
+        answer.gap = 1e-12 * (len(problem.cost) + len(problem.row_upper) + len(problem.cones))
+        return answer
+
+    def _run(self, problem: Problem, options: dict[str, Any], time_limit: float | None) -> Answer:
         if self.path is None:
             from .ipopt_casadi import solve_in_process
 

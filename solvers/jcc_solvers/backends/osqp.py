@@ -87,6 +87,7 @@ class Osqp(Packaged):
             seconds=perf_counter() - began,
             message=found.info.status,
             state=duals,
+            gap=1e-12,
         )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
@@ -50,8 +51,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _quiet() -> Any:
-    return LoggingIntercept(io.StringIO(), "pyomo", logging.WARNING)
+def _quiet(log: io.StringIO | None = None) -> Any:
+    return LoggingIntercept(log or io.StringIO(), "pyomo", logging.WARNING)
 
 
 def factory(name: str, **settings: Any) -> Any:
@@ -131,9 +132,12 @@ class PyomoSolver:
         settings: dict[str, Any] = {"options": self.options} if self.options else {}
         if time_limit is not None:
             settings["timelimit"] = max(time_limit, 1e-3)
-        began = perf_counter()
-        with _quiet():
-            results = self._solver.solve(model, load_solutions=False, **settings)
+        began, log = perf_counter(), io.StringIO()
+        with _quiet(log):
+            try:
+                results = self._solver.solve(model, load_solutions=False, **settings)
+            except ApplicationError as error:  # The cause is in what the program printed.
+                return Answer("error", message=f"{error}: {log.getvalue().strip()[-500:]}")
             condition = str(results.solver.termination_condition)
             answer = Answer(_STATUSES.get(condition, "error"), seconds=perf_counter() - began)
             said = results.solver.message
@@ -144,6 +148,7 @@ class PyomoSolver:
             model.solutions.load_from(results)
         if answer.status == "optimal" and "acceptable" in answer.message.lower():
             answer.status = "inaccurate"
+        answer.gap = 1e-8  # a usual absolute tolerance
         answer.z = np.array([each.value for each in z], float)
         if problem.integer is None and len(model.dual):
             answer.row_duals = _duals(model, model.rows)

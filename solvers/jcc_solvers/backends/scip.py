@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from ..convexity import curvature
 from ..matrices import Matrix, row_entries
 from ..problem import Answer, Problem
 from ..result import SolverError
 from .base import Packaged
+from .clarabel import Clarabel
 
 _STATUSES = {
     "optimal": "optimal",
@@ -19,7 +22,8 @@ _STATUSES = {
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
 }
-_OPTIONS = {"numerics/feastol": 1e-8, "limits/gap": 1e-7}
+# With a tighter tolerance, SCIP's LP solver prints warnings and often gives up.
+_OPTIONS = {"numerics/feastol": 1e-7, "limits/gap": 1e-6}
 
 
 class Scip(Packaged):
@@ -61,13 +65,30 @@ class Scip(Packaged):
         seconds, outcome = perf_counter() - began, model.getStatus()
         if outcome == "userinterrupt":
             raise KeyboardInterrupt
-        return Answer(
+        answer = Answer(
             _STATUSES.get(outcome, "limit" if outcome.endswith("limit") else "error"),
             np.array([model.getVal(variable) for variable in z]) if model.getNSols() else None,
             iterations=model.getNTotalNodes(),
             seconds=seconds,
             message=outcome,
+            gap=1e-9 if problem.hessian is None else 1e-7,
         )
+        if problem.integer is not None and (problem.hessian is not None or problem.cones):
+            _polish(problem, problem.integer, answer)
+        return answer
+
+
+def _polish(problem: Problem, integer: np.ndarray, answer: Answer) -> None:
+    """Solve for the continuous variables again, which SCIP's tangent planes leave rough."""
+    if answer.z is None or (problem.hessian is not None and not curvature(problem.hessian)[0]):
+        return
+    whole = np.rint(answer.z)
+    lower, upper = np.where(integer, whole, problem.lower), np.where(integer, whole, problem.upper)
+    fixed = replace(problem, lower=lower, upper=upper, integer=None, memory={})
+    polished = Clarabel().solve(fixed, None)
+    answer.seconds += polished.seconds
+    if polished.status == "optimal":
+        answer.z = polished.z
 
 
 def _finite(bound: float) -> float | None:
@@ -75,7 +96,7 @@ def _finite(bound: float) -> float | None:
 
 
 def _write(model: Any, problem: Problem) -> list[Any]:
-    from pyscipopt import ExprCons, quicksum, sqrt
+    from pyscipopt import ExprCons, quicksum
 
     integer = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
     z = [
@@ -95,10 +116,17 @@ def _write(model: Any, problem: Problem) -> list[Any]:
         model.addCons(head - forms(cone.head[None])[0] == cone.head_offset)
         for entry, body, offset in zip(tail, forms(cone.tail), cone.tail_offset, strict=True):
             model.addCons(entry - body == float(offset))
-        if tail:  # Under the root, SCIP's tolerance applies to the norm and not to its square.
-            model.addCons(sqrt(quicksum(entry * entry for entry in tail)) <= head)
+        if tail:
+            model.addCons(quicksum(entry * entry for entry in tail) <= head * head)
     (cost,) = forms(problem.cost[None])
-    if problem.hessian is not None:  # SCIP's objective is linear.
+    # SCIP's objective is linear, so variables stand for the quadratic terms.
+    if problem.hessian is not None and problem.hessian.ndim == 1 and problem.hessian.min() >= 0:
+        for j in np.flatnonzero(problem.hessian):
+            root, square = model.addVar(lb=None), model.addVar(lb=0)
+            model.addCons(root == float(np.sqrt(problem.hessian[j] / 2)) * z[j])
+            model.addCons(root * root <= square)
+            cost += square
+    elif problem.hessian is not None:
         bound, slopes = model.addVar(lb=None), forms(problem.sparse_hessian())
         model.addCons(
             quicksum(0.5 * x * slope for x, slope in zip(z, slopes, strict=True)) <= bound
