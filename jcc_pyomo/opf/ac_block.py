@@ -1,0 +1,236 @@
+"""The nonlinear power flow equations as a Pyomo block."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from jcc_networks import Grid
+from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.component import ModelComponentFactory
+from scipy import sparse
+
+#: Added under the root of a magnitude, so that a branch with no current has derivatives.
+_SMOOTHING = 1e-10
+_TABLES = ("sgen", "load", "storage")
+_UNITS = {"p": "p_mw", "q": "q_mvar"}
+
+
+@ModelComponentFactory.register("The AC power flow equations of a network.")
+class ACPowerFlow(ScalarBlock):
+    """The AC power flow of a pandapower net or three-phase feeder, in rectangular voltages.
+
+    Every set point is a variable fixed at its value in the net, so the block starts as a square
+    system at its solution. Unfix what you want to control, and add your own equations.
+
+    Parameters
+    ----------
+    net : pandapowerNet, Feeder or Grid
+
+    Attributes
+    ----------
+    sgen_p_mw, sgen_q_mvar, load_p_mw, load_q_mvar, storage_p_mw, storage_q_mvar : Var
+        By the net's index, with ``scaling`` applied and the sign of the table.
+    vm_pu, va_degree : Expression
+        By energised bus, or by node name.
+    p_mw, q_mvar, loading_percent : Expression
+        Into each end of each branch, by keys such as ``["line", 3, "from"]``.
+    substation_mw, losses_mw : Expression
+    v_real, v_imag : Var
+        In pu, by the ``position`` in ``Grid.nodes``.
+
+    Examples
+    --------
+    >>> from jcc_networks import ieee37
+    >>> m = pyo.ConcreteModel()
+    >>> m.flow = ACPowerFlow(ieee37())
+    >>> m.flow.sgen_q_mvar.unfix()
+    >>> m.losses = pyo.Objective(expr=m.flow.losses_mw)
+    """
+
+    def __init__(self, net: Any) -> None:
+        super().__init__()
+        self._grid = net if isinstance(net, Grid) else Grid(net)
+        self._laws: np.ndarray | None = None
+
+    def construct(self, data: Any = None) -> None:
+        """Build the equations. Pyomo calls this when the block joins a concrete model."""
+        super().construct(data)
+        if self._laws is None:
+            self._add_variables()
+            self._add_equations()
+            self._add_readings()
+            self.move_to(self._grid)
+
+    def set_point(self, device: int, power: str) -> Any:
+        """The variable that holds "p" or "q" of the device at this position of the grid."""
+        table, label = self._devices[device]
+        return self.component(f"{table}_{_UNITS[power]}")[label]
+
+    def magnitudes(self, quantity: Any) -> list[Any]:
+        """An expression for each value of ``grid.voltages``, ``line_to_line`` or ``loadings``."""
+        return [pyo.sqrt(a**2 + b**2 + _SMOOTHING) for a, b in self._times_voltage(quantity.matrix)]
+
+    def move_to(self, grid: Any) -> None:
+        """Take the set points of a grid made by ``Grid.at``, and start from its solution."""
+        equations, voltage = grid.equations, grid.voltage
+        for power, values in (("p", grid.p_mw), ("q", grid.q_mvar)):
+            for device, value in enumerate(values.tolist()):
+                self.set_point(device, power).set_value(value, skip_validation=True)
+        laws = np.array(grid.voltage_dependence())
+        across = equations.incidence @ voltage
+        nominal = equations.fixed_power + equations.device_map @ (grid.p_mw + 1j * grid.q_mvar)
+        nominal[equations.regulated] += 1j * grid.regulated_q_mvar
+        factors = (laws[::2] * np.abs(across)[:, None] ** laws[1::2]).sum(axis=2)
+        current = np.conj((nominal.real * factors[0] + 1j * nominal.imag * factors[1]) / across)
+        for variable, values in (
+            (self.v_real, voltage.real),
+            (self.v_imag, voltage.imag),
+            (self.i_real, current.real),
+            (self.i_imag, current.imag),
+            (
+                self.regulated_mvar,
+                dict(zip(equations.regulated, grid.regulated_q_mvar, strict=True)),
+            ),
+        ):
+            for key, entry in variable.items():
+                entry.set_value(float(values[key]), skip_validation=True)
+        self._set_laws(laws)
+
+    def _add_variables(self) -> None:
+        grid, equations = self._grid, self._grid.equations
+        self._devices: dict[int, tuple[str, Any]] = {}
+        for table in _TABLES:
+            rows = getattr(grid, f"{table}s")
+            self._devices |= {device: (table, label) for label, device in rows.device.items()}
+            for unit in _UNITS.values():
+                self.add_component(f"{table}_{unit}", pyo.Var(rows.index.tolist(), initialize=0))
+                self.component(f"{table}_{unit}").fix()
+        nodes = range(len(grid.voltage))
+        self.v_real, self.v_imag = pyo.Var(nodes), pyo.Var(nodes)
+        for node in equations.slack.tolist():
+            self.v_real[node].fix(grid.voltage[node].real)
+            self.v_imag[node].fix(grid.voltage[node].imag)
+        used = (equations.fixed_power != 0) | (abs(equations.device_map).sum(axis=1) > 0)
+        used[equations.regulated] = True
+        self.ports = pyo.Set(
+            initialize=np.flatnonzero(used).tolist(), doc="Where power is injected"
+        )
+        self.i_real, self.i_imag = pyo.Var(self.ports), pyo.Var(self.ports)
+        self.regulated_mvar = pyo.Var(equations.regulated.tolist())
+
+    def _add_equations(self) -> None:
+        equations = self._grid.equations
+        # What flows into the network at each node, less what the ports inject there.
+        surplus = [list(parts) for parts in self._times_voltage(equations.admittance)]
+        ends = sparse.coo_array(equations.incidence)
+        for port, node, sign in zip(
+            *(a.tolist() for a in (ends.row, ends.col, ends.data)), strict=True
+        ):
+            if port in self.ports:
+                surplus[node][0] -= sign * self.i_real[port]
+                surplus[node][1] -= sign * self.i_imag[port]
+        slack = equations.slack.tolist()
+        free = sorted(set(range(len(surplus))) - set(slack))
+        self.current_balance = pyo.Constraint(
+            free, range(2), rule=lambda _, node, part: surplus[node][part] == 0
+        )
+
+        across = self._times_voltage(equations.incidence)
+        self.squared_pu = pyo.Expression(self.ports, rule=lambda _, k: sum(x**2 for x in across[k]))
+        self.voltage_factor = pyo.Expression(self.ports, list(_UNITS), initialize=1.0)
+        members = sparse.csr_array(equations.device_map)
+
+        def injected(_: Any, port: int, power: str) -> Any:
+            row, fixed = _row(members, port), complex(equations.fixed_power[port])
+            total = sum(sign * self.set_point(device, power) for device, sign in row)
+            if power == "q" and port in self.regulated_mvar:
+                total += self.regulated_mvar[port]
+            total += fixed.real if power == "p" else fixed.imag
+            return total * self.voltage_factor[port, power]
+
+        def power_balance(_: Any, port: int, power: str) -> Any:
+            p, q = _power(across[port], (self.i_real[port], self.i_imag[port]))
+            return (p if power == "p" else q) == self.injected[port, power]
+
+        self.injected = pyo.Expression(self.ports, list(_UNITS), rule=injected)
+        self.power_balance = pyo.Constraint(self.ports, list(_UNITS), rule=power_balance)
+        held = dict(
+            zip(equations.regulated.tolist(), equations.regulated_vm_pu.tolist(), strict=True)
+        )
+        self.regulation = pyo.Constraint(
+            list(held), rule=lambda b, k: b.squared_pu[k] == held[k] ** 2
+        )
+        supplied = sum(_power((self.v_real[n], self.v_imag[n]), surplus[n])[0] for n in slack)
+        self.substation_mw = pyo.Expression(expr=supplied)
+        self.losses_mw = pyo.Expression(
+            expr=supplied + sum(self.injected[k, "p"] for k in self.ports)
+        )
+
+    def _add_readings(self) -> None:
+        grid, real, imag = self._grid, self.v_real, self.v_imag
+        place = grid.nodes.position.to_dict()
+        self.vm_pu = _expressions(
+            {b: pyo.sqrt(real[n] ** 2 + imag[n] ** 2) for b, n in place.items()}
+        )
+        self.va_degree = _expressions(
+            {
+                b: 360 / math.pi * pyo.atan(imag[n] / (self.vm_pu[b] + real[n]))
+                for b, n in place.items()
+            }
+        )
+        loadings = grid.loadings()
+        self.loading_percent = _expressions(
+            dict(zip(loadings.labels, self.magnitudes(loadings), strict=True))
+        )
+        labels, voltages, currents = grid.branch_ends()
+        flows = list(map(_power, self._times_voltage(voltages), self._times_voltage(currents)))
+        self.p_mw = _expressions({key: p for key, (p, _) in zip(labels, flows, strict=True)})
+        self.q_mvar = _expressions({key: q for key, (_, q) in zip(labels, flows, strict=True)})
+
+    def _set_laws(self, laws: np.ndarray) -> None:
+        """Write how each port's power depends on its voltage, where that has changed."""
+        for port in self.ports:
+            if self._laws is None or (laws[:, port] != self._laws[:, port]).any():
+                for power, (shares, exponents) in zip(
+                    _UNITS, laws[:, port].reshape(2, 2, -1), strict=True
+                ):
+                    terms = [
+                        share * self.squared_pu[port] ** (exponent / 2) if exponent else share
+                        for share, exponent in zip(shares.tolist(), exponents.tolist(), strict=True)
+                        if share
+                    ]
+                    self.voltage_factor[port, power].set_value(sum(terms))
+        self._laws = laws
+
+    def _times_voltage(self, matrix: Any) -> list[tuple[Any, Any]]:
+        """The real and imaginary part of each entry of ``matrix @ V``."""
+        matrix, real, imag = sparse.csr_array(matrix, dtype=complex), self.v_real, self.v_imag
+        products = []
+        for i in range(matrix.shape[0]):
+            row = _row(matrix, i)
+            first = [(c, v[n]) for n, y in row for c, v in ((y.real, real), (-y.imag, imag))]
+            second = [(c, v[n]) for n, y in row for c, v in ((y.imag, real), (y.real, imag))]
+            products.append((_dot(first), _dot(second)))
+        return products
+
+
+def _row(matrix: sparse.csr_array, i: int) -> list[tuple[int, Any]]:
+    span = slice(matrix.indptr[i], matrix.indptr[i + 1])
+    return list(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
+
+
+def _dot(pairs: list[tuple[float, Any]]) -> Any:
+    return pyo.quicksum(coefficient * variable for coefficient, variable in pairs if coefficient)
+
+
+def _power(voltage: Any, current: Any) -> tuple[Any, Any]:
+    """P and Q of ``voltage * conj(current)``, each given as (real, imaginary)."""
+    (e, f), (a, b) = voltage, current
+    return e * a + f * b, f * a - e * b
+
+
+def _expressions(by_key: dict[Any, Any]) -> Any:
+    return pyo.Expression(list(by_key), initialize=by_key)

@@ -1,0 +1,263 @@
+"""Corrects the model against replayed draws, then certifies the dispatch on other draws.
+
+The truth is AC power flow, or the linear grid with devices that the model only approximates. Each
+row gets an offset that gives it the same risk in the model as in truth. What is left between the
+two is small, so few draws bound it:
+
+    P(truth) = P(model) + P(truth only) - P(model only).
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from jcc_pyomo import chance
+from jcc_pyomo.opf.comparison import Comparison
+from jcc_pyomo.opf.dispatch import Dispatch
+from jcc_pyomo.opf.following import Follower
+from jcc_pyomo.opf.run import Run, noted
+from jcc_pyomo.opf.validation import CERTIFYING, CHOOSING, GridCertificate, binomial_lower, stream
+from jcc_pyomo.risk.certificate import binomial_upper, fewest_draws
+
+#: The share of epsilon to aim at. The rest is room for the certificate's sampling error.
+_AIM = 0.96
+#: Sizes of samples, as the violations that they would hold at a risk of epsilon.
+_GLANCE, _FIRST_PILOT, _PILOT = 25, 100, 400
+_CERTIFICATES = (25, 50, 100, 200, 400, 800, 1600, 3200)
+_ROUNDS = 6
+#: Candidates in the order tried: the standard deviations added to each row's offset, and the share
+#: of 1 - confidence that its certificate spends. The shares add up to 1.
+_LADDER = ((0.0, 0.6), (0.012, 0.2), (0.04, 0.1), (0.15, 0.05), (0.5, 0.03), (2.0, 0.02))
+#: The share of a limit that a grid row keeps clear of, for outcomes that pile up on it.
+_CLEARANCE = 1e-6
+
+
+def solve_corrected(run: Run) -> Dispatch:
+    """The dispatch whose promise holds under `run.truth`. The model's epsilons are put back."""
+    formulation, promises = run.formulation, chance.as_method(run.settings["method"]).promises
+    follower = Follower(run, promises) if run.truth == "ac" else None
+    try:
+        correction = (
+            _Correction(run, follower.attempt if follower else run.attempt) if promises else None
+        )
+        dispatch = follower.follow() if follower else run.attempt()
+        if correction is not None and dispatch.has_point:
+            dispatch = correction.finish(dispatch)
+    finally:
+        formulation.free_moves()
+        formulation.model.xi.distribution = run.law
+        for name, rows in formulation.rows.items():
+            rows.constraint.epsilon.set_value(run.epsilon[name])
+    return replace(dispatch, iterations=run.iterations, seconds=time.perf_counter() - run.started)
+
+
+class _Correction:
+    def __init__(self, run: Run, attempt: Callable[[], Dispatch]) -> None:
+        self.run, self.attempt, self.layout = run, attempt, run.formulation.layout
+        self.rows = {name: r for name, r in run.formulation.rows.items() if r.constraint.active}
+        self.seed, self.confidence = run.settings["seed"], run.settings["confidence"]
+        self.smallest = min(run.epsilon.values())
+        law = run.law
+        if isinstance(law, chance.Moments):
+            raise ValueError(
+                f"Moments cannot be drawn from, and physics={run.physics.name!r} with these parts "
+                "is certified on draws. Use physics='linear' without Caps or absorb_error, or a "
+                "Gaussian, StudentT, GaussianMixture, Empirical, Discrete or Sampler."
+            )
+        self.exact = isinstance(law, chance.Discrete)
+        self.choosing = self.certifying = law.points if self.exact else law
+        self.aim = {name: (1 if self.exact else _AIM) * run.epsilon[name] for name in self.rows}
+        if isinstance(law, chance.Empirical):
+            self.choosing, self.certifying = law.tuning, law.held_out
+            self.aim = {name: self._aim_for_samples(run.epsilon[name]) for name in self.rows}
+            run.formulation.set_forecast(chance.Discrete(law.tuning))
+        self.sampled = not isinstance(self.choosing, np.ndarray)
+
+    def _aim_for_samples(self, epsilon: float) -> float:
+        """A risk on the choosing samples that the held-out ones are likely to certify."""
+        n, confidence = len(self.certifying), 1 - (1 - self.confidence) * _LADDER[0][1]
+        if n < (needed := fewest_draws(epsilon, confidence)):
+            raise ValueError(
+                f"Certifying epsilon={epsilon:g} at confidence={self.confidence:g} takes at least "
+                f"{math.ceil(needed / self.run.law.holdout)} samples, "
+                f"got {len(self.run.law.samples)}."
+            )
+        most = math.floor(epsilon * n)
+        while most and binomial_upper(most, n, confidence) > epsilon:
+            most -= 1
+        return max(most - math.sqrt(most), 0.5) / n
+
+    def finish(self, first: Dispatch) -> Dispatch:
+        """Correct and certify. What was said of the first dispatch is kept."""
+        if not self.rows:
+            return replace(first, _certificates={})
+        dispatch, pilot = self._calibrate(first)
+        if dispatch.has_point:
+            dispatch = self._climb(dispatch, pilot)
+        if dispatch.has_point and first.result is not None:
+            remark = first.message.removeprefix(first.result.message).strip()
+            worse = dispatch.status == "optimal" and first.status == "feasible"
+            status = "feasible" if worse else dispatch.status
+            return noted(dispatch, "" if remark in dispatch.message else remark, status=status)
+        return dispatch
+
+    def _compare(self, dispatch: Dispatch, source: Any, size: int, *use: int) -> Comparison:
+        n = math.ceil(size / self.smallest) if self.sampled else len(source)
+        keep = math.ceil(1.5 * max(self.run.epsilon.values()) * n) + 8 if use[0] == CHOOSING else 0
+        policy = dispatch._solved()
+        return Comparison(self.run, policy, policy.chunks(source, n, stream(self.seed, *use)), keep)
+
+    def _model_risk(self, dispatch: Dispatch, name: str) -> float:
+        assert dispatch.result is not None
+        return dispatch.result.risk[self.rows[name].name].estimate
+
+    def _calibrate(self, dispatch: Dispatch) -> tuple[Dispatch, Comparison]:
+        """Adjust offsets and the model's epsilons until the choosing draws meet the aim."""
+        run, layout = self.run, self.layout
+        clearance = _CLEARANCE * layout.scale * layout.on_grid
+        change_before = np.inf
+        for number in range(_ROUNDS):
+            used = max(self._model_risk(dispatch, name) / self.aim[name] for name in self.rows)
+            size = _GLANCE if used < 0.01 else _PILOT if number and used > 0.5 else _FIRST_PILOT
+            pilot = self._compare(dispatch, self.choosing, size, CHOOSING)
+            old = np.zeros(layout.size) if run.offsets is None else run.offsets
+            offsets, worst = pilot.matched(smooth=not self.exact)
+            offsets = np.where(np.abs(offsets) > 1e-7 * layout.scale, offsets, 0) + clearance
+            near = worst > -2 * pilot.spread - clearance
+            # A row that the model holds to be certain has no sampling error to hide in.
+            slack = (
+                np.where(pilot.certain, 0, 0.015 * pilot.spread) + 0.5 * _CLEARANCE * layout.scale
+            )
+            change = np.max(np.abs(offsets - old)[near] / slack[near], initial=0)
+            epsilon = {
+                name: self._next_epsilon(dispatch, pilot, name, change <= 1) for name in self.rows
+            }
+            if (change <= 1 and not any(epsilon.values())) or run.late or number == _ROUNDS - 1:
+                break
+            # Offsets that do not settle may only grow, which is safe.
+            run.offsets = np.maximum(offsets, old) if change > change_before > 1 else offsets
+            change_before = change
+            for name, value in epsilon.items():
+                if value:
+                    self.rows[name].constraint.epsilon.set_value(value)
+            dispatch = self.attempt()
+            if not dispatch.has_point:
+                break
+        return dispatch, pilot
+
+    def _next_epsilon(
+        self, dispatch: Dispatch, pilot: Comparison, name: str, matched: bool
+    ) -> float | None:
+        """The epsilon that the model needs to meet the aim, if not the one it has."""
+        now, risk = self.rows[name].constraint.epsilon.value, self._model_risk(dispatch, name)
+        if matched:
+            risk += (pilot.missed[name] - pilot.needless[name]) / pilot.truth.draws
+        wanted = min(now * max(self.aim[name] / max(risk, 1e-300), 0.3), self.run.epsilon[name])
+        return wanted if not 0.992 * now <= wanted <= 1.02 * now else None
+
+    def _climb(self, dispatch: Dispatch, pilot: Comparison) -> Dispatch:
+        """Certify the dispatch, or else the first of ever safer ones that can be."""
+        run, layout = self.run, self.layout
+        unit = np.maximum(pilot.spread, 1e-4 * layout.scale * layout.on_grid)
+        failed: list[str] = []
+        for rung, (margin, share) in enumerate(_LADDER):
+            if rung:
+                variables = list(run.formulation.model.component_data_objects(pyo.Var))
+                values = [variable.value for variable in variables]
+                run.offsets = np.zeros(layout.size) if run.offsets is None else run.offsets.copy()
+                for span in (layout.groups[name].span for name in failed):
+                    run.offsets[span] += margin * unit[span]
+                if not (safer := self.attempt()).has_point:
+                    for variable, value in zip(variables, values, strict=True):
+                        variable.set_value(value, skip_validation=True)
+                    break
+                dispatch = safer
+            certificates = self._certify(dispatch, pilot, rung, (1 - self.confidence) * share)
+            dispatch = replace(dispatch, _certificates=certificates)
+            if not (failed := [name for name, found in certificates.items() if not found.holds]):
+                return self._accepted(dispatch, rung)
+        reasons = " ".join(f"{name}: {dispatch.risk[name]}" for name in failed)
+        return noted(dispatch, f"No dispatch could be certified. {reasons}", status="uncertified")
+
+    def _accepted(self, dispatch: Dispatch, rung: int) -> Dispatch:
+        assert dispatch.result is not None
+        ours = {rows.name for rows in self.rows.values()}
+        if isinstance(self.run.law, chance.Empirical) and set(dispatch.result.risk) - ours:
+            # The user's own constraints were only held on the choosing samples.
+            self.run.formulation.model.xi.distribution = self.run.law
+            found = chance.validate(self.run.formulation.model, confidence=self.confidence)
+            if broken := [name for name, c in found.items() if name not in ours and not c.holds]:
+                note = f"The held-out samples do not certify {', '.join(broken)}."
+                return noted(dispatch, note, status="uncertified")
+        if rung > 2 and dispatch.status == "optimal":
+            note = "The correction did not settle, so this is a safer and dearer dispatch."
+            return noted(dispatch, note, status="feasible")
+        return dispatch
+
+    def _certify(
+        self, dispatch: Dispatch, pilot: Comparison, rung: int, beta: float
+    ) -> dict[str, GridCertificate]:
+        run, each = self.run, 1 - beta / 3
+        if not self.sampled:
+            truth = self._compare(dispatch, self.certifying, 0, CERTIFYING).truth
+            found = {
+                n: truth.certificate(n, run.epsilon[n], 1 - beta, self.exact) for n in self.rows
+            }
+            return {name: replace(c, confidence=self.confidence) for name, c in found.items()}
+        seed = int(stream(self.seed, CERTIFYING, rung, 0).integers(2**62))
+        precision = min(run.settings["precision"], 0.01)
+        own = chance.validate(
+            run.formulation.model, seed=seed, confidence=each, precision=precision
+        )
+        model = {name: own[rows.name] for name, rows in self.rows.items()}
+        size = max(self._size(pilot, name, model[name].upper, each) for name in self.rows)
+        seen = self._compare(dispatch, self.certifying, size, CERTIFYING, rung, 1)
+        n, certificates = seen.truth.draws, {}
+        for name, found in model.items():
+            missed, needless, span = (
+                seen.missed[name],
+                seen.needless[name],
+                self.layout.groups[name].span,
+            )
+            estimate = min(max(found.estimate + (missed - needless) / n, 0.0), 1.0)
+            upper = (
+                found.upper + binomial_upper(missed, n, each) - binomial_lower(needless, n, each)
+            )
+            assert dispatch.result is not None
+            certificate = seen.truth.certificate(
+                name,
+                run.epsilon[name],
+                self.confidence,
+                estimate=estimate,
+                upper=min(max(upper, estimate), 1.0),
+                row_risk=np.clip(
+                    found.row_risk + (seen.truth.rows - seen.model.rows)[span] / n, 0, 1
+                ),
+                row_epsilon=dispatch.result.risk[self.rows[name].name].row_epsilon,
+            )
+            certificates[name] = replace(certificate, lower=min(certificate.lower, estimate))
+        return certificates
+
+    def _size(self, pilot: Comparison, name: str, model_upper: float, confidence: float) -> int:
+        """The smallest sample that is likely to certify the group, by what the pilot saw."""
+        for size in _CERTIFICATES:
+            n = math.ceil(size / self.smallest)
+            missed, needless = (
+                n * k[name] / pilot.truth.draws for k in (pilot.missed, pilot.needless)
+            )
+            unlucky = math.ceil(missed + 1.5 * math.sqrt(missed + needless + 1))
+            gap = binomial_upper(unlucky, n, confidence) - binomial_lower(
+                int(needless), n, confidence
+            )
+            if model_upper + gap <= self.run.epsilon[name]:
+                return size
+            if model_upper + (missed - needless) / n > 1.5 * self.run.epsilon[name]:
+                return _FIRST_PILOT  # no sample will certify it
+        return _CERTIFICATES[-1]

@@ -1,0 +1,361 @@
+"""What a solve returns, and what one outcome does to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jcc_pyomo.chance import Empirical, Result
+from jcc_pyomo.opf import inputs, validation
+from jcc_pyomo.opf.assembly import Row
+from jcc_pyomo.opf.layout import Layout
+from jcc_pyomo.opf.policy import Policy
+from jcc_pyomo.opf.signals import Outcomes, State
+from jcc_pyomo.opf.validation import GridCertificate
+from jcc_pyomo.risk.certificate import Certificate
+
+Value = TypeVar("Value")
+#: Draws behind an expected value that has no closed form.
+_AVERAGING_DRAWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """One outcome through AC power flow. Tables are arrays with a line for each step.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether every step has a solution. One that has none is NaN, and violated.
+    violated : bool
+    step_violated : bool array
+    excess : array
+        Each row's excess over its limit, in the order of ``opf.rows``.
+    vm_pu : array
+        At the limited buses.
+    sgen_p_mw, sgen_q_mvar, curtailed_mw : array
+        In the order of ``opf.sgens``.
+    values : dict of arrays
+        As in ``dispatch.values``.
+    """
+
+    converged: bool
+    violated: bool
+    step_violated: np.ndarray = field(repr=False)
+    excess: np.ndarray = field(repr=False)
+    vm_pu: np.ndarray = field(repr=False)
+    sgen_p_mw: np.ndarray = field(repr=False)
+    sgen_q_mvar: np.ndarray = field(repr=False)
+    curtailed_mw: np.ndarray = field(repr=False)
+    values: dict[str, np.ndarray] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dispatch:
+    """The result of one solve. It does not change when the problem does.
+
+    Tables are Series by element, or DataFrames by step and element over a horizon. Without a
+    solution, reading one raises a ValueError that says why there is none.
+
+    Attributes
+    ----------
+    status : str
+        As for `jcc_pyomo.solve`. "uncertified" is a dispatch whose promise could not be shown.
+    cost : float or None
+    message, method, solver, physics : str
+    epsilon : dict
+        By group, like `risk`, `risk_price`, `binding`, `active` and `infeasible_rows`.
+    iterations : int
+        Calls to the solver.
+    seconds : float
+    result : Result or None
+        Of the last solve of the Pyomo model, with your own chance constraints and the duals.
+    """
+
+    status: str
+    cost: float | None
+    method: str
+    solver: str
+    physics: str
+    message: str = ""
+    epsilon: dict[str, float] = field(repr=False)
+    iterations: int = field(default=0, repr=False)
+    seconds: float = field(default=0.0, repr=False)
+    result: Result | None = field(default=None, repr=False)
+    _layout: Layout = field(repr=False)
+    _law: Any = field(repr=False)
+    _policy: Policy | None = field(repr=False)
+    _step_cost: list[float] | None = field(default=None, repr=False)
+    #: The physics that the promise is about, and its certificates if the solve made them.
+    _truth: str = field(default="linear", repr=False)
+    _certificates: Mapping[str, Certificate] | None = field(default=None, repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is a dispatch that keeps whatever its method promises."""
+        return self.status in ("optimal", "feasible", "inaccurate")
+
+    @property
+    def has_point(self) -> bool:
+        """Whether there is a dispatch at all."""
+        return self._policy is not None
+
+    @property
+    def step_cost(self) -> np.ndarray:
+        """The parts' costs in each step."""
+        self._solved()
+        return np.array(self._step_cost or [self.cost or 0.0] * self._layout.steps)
+
+    @cached_property
+    def curtailment(self) -> Any:
+        """The expected share of each sgen's available power that is held back."""
+        return self._by_sgen("curtailment", self._share)
+
+    @cached_property
+    def curtailed_mw(self) -> Any:
+        """The expected power that each sgen holds back."""
+        return self._by_sgen("curtailed_mw", self._share * self._available(self._at_mean)[0])
+
+    @cached_property
+    def sgen_p_mw(self) -> Any:
+        """Each sgen's active power if the mean comes true."""
+        return self._by_sgen("p_mw", self._sgen_powers(self._at_mean)[0])
+
+    @cached_property
+    def sgen_q_mvar(self) -> Any:
+        """Each sgen's reactive power if the mean comes true; positive is injected."""
+        return self._by_sgen("q_mvar", self._sgen_powers(self._at_mean)[1])
+
+    @cached_property
+    def vm_pu(self) -> Any:
+        """The voltages of the limited buses if the mean comes true, under the solve's physics."""
+        columns, values = self._layout.voltages, self._solved().values(self._at_mean, self._truth)
+        return _labelled("vm_pu", values[0][:, list(columns.values())], list(columns))
+
+    @cached_property
+    def values(self) -> dict[str, Any]:
+        """What the parts report if the mean comes true, such as "storage.energy_mwh"."""
+        return {
+            name: _labelled(name, values, self._layout.reports[name][0])
+            for name, values in self._solved().reports(self._at_mean).items()
+        }
+
+    @cached_property
+    def risk(self) -> Mapping[str, Certificate]:
+        """Each group's certificate, under the solve's physics and with the true devices."""
+        self._solved()
+        if self._certificates is not None:
+            return self._certificates
+        if self.result is None or self._truth == "ac" or not self._layout.exact:
+            return self.validate(physics=self._truth)
+        return self._by_group("risk", lambda found, rows: replace(found, rows=rows))
+
+    @property
+    def risk_price(self) -> Mapping[str, float | None]:
+        """The cost saved for each unit of a group's epsilon, where the solver gives duals."""
+        return self._by_group("risk_price", lambda price, rows: price)
+
+    @property
+    def binding(self) -> Mapping[str, list[Row]]:
+        """The rows that limit the cost."""
+        return self._by_group("binding", _named)
+
+    @property
+    def active(self) -> Mapping[str, list[Row]]:
+        """The rows that were enforced."""
+        return self._by_group("active", _named)
+
+    @property
+    def infeasible_rows(self) -> Mapping[str, list[Row]]:
+        """The rows that cannot be held, when the status is "infeasible"."""
+        return self._by_group("infeasible_rows", _named)
+
+    def excess(self, draws: ArrayLike, physics: str = "linear") -> np.ndarray:
+        """Each row's value less its limit, shape (n, rows), for draws of shape (n, entries).
+
+        Above 0 is a violation. `physics` is "linear" or "ac"; a draw with no AC solution is NaN.
+        """
+        draws = validation.as_draws("draws", draws, self._layout.dimension)
+        return self._solved().excess(draws, physics)
+
+    def validate(
+        self,
+        distribution: Any = None,
+        *,
+        physics: str = "ac",
+        draws: int | None = None,
+        seed: int = 0,
+        confidence: float = 0.95,
+        precision: float = 0.05,
+    ) -> dict[str, GridCertificate]:
+        """Measure each group's risk on draws that no solve has seen.
+
+        Draws are replayed as they come, even where they are negative or above a rating.
+
+        Parameters
+        ----------
+        distribution : Distribution or array of shape (n, entries), optional
+            By default the solve's own; of an `Empirical`, its held-out samples.
+        physics : {"ac", "linear"}
+            A draw with no AC solution counts as a violation.
+        draws : int, optional
+            By default, enough to put the bound within ``precision * epsilon`` of the estimate.
+        seed, confidence, precision
+        """
+        if distribution is None:
+            distribution = self._law.held_out if isinstance(self._law, Empirical) else self._law
+        return validation.validate(
+            self._solved(), distribution, self.epsilon, physics, draws, seed, confidence, precision
+        )
+
+    def replay(
+        self,
+        outcome: ArrayLike,
+        *,
+        load_p_mw: ArrayLike | None = None,
+        load_q_mvar: ArrayLike | None = None,
+        sgen_p_mw: ArrayLike | None = None,
+        sgen_q_mvar: ArrayLike | None = None,
+    ) -> Replay:
+        """Run one outcome of the random vector through AC power flow.
+
+        The keywords are as for ``opf.update``: what the other devices really did.
+        """
+        policy, layout = self._solved(), self._layout
+        planned = policy.linearization.state
+        state = changed_state(layout, planned, load_p_mw, load_q_mvar, sgen_p_mw, sgen_q_mvar)
+        outcomes = policy.outcomes(
+            inputs.floats("outcome", outcome, (layout.dimension,))[None], state
+        )
+        values = policy.values(outcomes, "ac")
+        excess, (p, q) = layout.excess(values)[0], self._sgen_powers(outcomes)
+        failed = np.bincount(layout.step, layout.violated(excess), layout.steps) > 0
+        return Replay(
+            converged=not np.isnan(values).any(),
+            violated=bool(failed.any()),
+            step_violated=failed,
+            excess=excess,
+            vm_pu=values[0][:, list(layout.voltages.values())],
+            sgen_p_mw=p,
+            sgen_q_mvar=q,
+            curtailed_mw=self._available(outcomes)[0] - p,
+            values=policy.reports(outcomes),
+        )
+
+    def to_net(self, step: int = 0) -> Any:
+        """A copy of the net with the set points of one step, if the mean comes true."""
+        if inputs.count("step", step, least=0) >= self._layout.steps:
+            raise ValueError(f"step must be below {self._layout.steps}, got {step}.")
+        state = self._solved().state(self._at_mean)
+        devices = np.arange(state.p_mw.shape[1])
+        return self._layout.grid.at(devices, state.p_mw[step], state.q_mvar[step]).to_net()
+
+    def _solved(self) -> Policy:
+        if self._policy is None:
+            raise ValueError(f"There is no dispatch: the status is {self.status!r}. {self.message}")
+        return self._policy
+
+    @cached_property
+    def _at_mean(self) -> Outcomes:
+        return self._solved().outcomes(self._law.mean[None])
+
+    def _available(self, outcomes: Outcomes) -> np.ndarray:
+        return outcomes.p_mw(self._layout.sgens) * self._layout.sgen_in_service
+
+    def _sgen_powers(self, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+        state, layout = self._solved().state(outcomes), self._layout
+        p, q = (values[:, layout.sgens] for values in (state.p_mw, state.q_mvar))
+        return p * layout.sgen_in_service, q * layout.sgen_in_service
+
+    @cached_property
+    def _share(self) -> np.ndarray:
+        policy, layout = self._solved(), self._layout
+        if all(drive.signal.exact for drive in layout.drives):
+            # A fraction is the same for any available power, even if none is expected.
+            plenty = State(np.ones_like(self._at_mean.state.p_mw), self._at_mean.state.q_mvar)
+            batches = iter([policy.outcomes(np.ones((1, layout.dimension)), plenty)])
+        else:
+            rng = validation.stream(0, validation.AVERAGING)
+            batches = map(policy.outcomes, policy.chunks(self._law, _AVERAGING_DRAWS, rng))
+        columns = np.flatnonzero(~layout.reactive & np.isin(layout.devices, layout.curtailed))
+        devices, given, available = layout.devices[columns], 0.0, np.zeros(())
+        for outcomes in batches:
+            given += policy.set_points(outcomes)[:, :, columns].sum(axis=0)
+            available = available + outcomes.p_mw(devices).sum(axis=0)
+        share = np.zeros(self._at_mean.state.p_mw.shape)
+        share[:, devices] = 1 - np.divide(
+            given, available, out=np.ones_like(available), where=available > 0
+        )
+        return share[:, layout.sgens]
+
+    def _by_sgen(self, name: str, values: np.ndarray) -> Any:
+        return _labelled(name, values, self._layout.grid.sgens.index)
+
+    def _by_group(self, name: str, convert: Callable[[Any, Any], Value]) -> Mapping[str, Value]:
+        return _ByGroup(getattr(self.result, name, {}), self._layout, convert)
+
+
+class _ByGroup(Mapping[str, Value]):
+    """A view by group of a result's values by constraint, which stay lazy."""
+
+    def __init__(self, source: Mapping, layout: Layout, convert: Callable[..., Value]) -> None:
+        self._source, self._layout, self._convert = source, layout, convert
+        known = set(source)
+        self._groups = [group for group in layout.groups if f"chance.{group}" in known]
+
+    def __getitem__(self, group: str) -> Value:
+        if group not in self._groups:
+            raise KeyError(f"nothing for {group!r}; there is for the groups {self._groups}")
+        return self._convert(self._source[f"chance.{group}"], self._layout.groups[group].rows)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def changed_state(layout: Layout, state: State, *given: ArrayLike | None) -> State:
+    """The state with a user's load_p_mw, load_q_mvar, sgen_p_mw and sgen_q_mvar, in that order."""
+    if all(values is None for values in given):
+        return state
+    new = State(state.p_mw.copy(), state.q_mvar.copy())
+    targets = [(table, unit) for table in ("load", "sgen") for unit in ("p_mw", "q_mvar")]
+    for (table, unit), values in zip(targets, given, strict=True):
+        if values is not None:
+            rows = getattr(layout.grid, f"{table}s")
+            if isinstance(values, pd.Series | pd.DataFrame):
+                values = _aligned(f"{table}_{unit}", values, rows.index)
+            shapes = (len(rows),), (layout.steps, len(rows))
+            array = inputs.floats(f"{table}_{unit}", values, *shapes)
+            getattr(new, unit)[:, rows["device"].to_numpy()] = array * rows["in_service"].to_numpy()
+    return new
+
+
+def _aligned(name: str, values: Any, index: pd.Index) -> Any:
+    labels = values.axes[-1]
+    if len(labels) != len(index) or not index.isin(labels).all():
+        raise ValueError(
+            f"{name} must be labelled by the net's index, {inputs.listed(index.tolist())}, got "
+            f"{inputs.listed(labels.tolist())}. Pass .to_numpy() to go by position."
+        )
+    return values.reindex(index, axis=values.ndim - 1)
+
+
+def _named(positions: list[int], rows: tuple[Row, ...]) -> list[Row]:
+    return [rows[position] for position in positions]
+
+
+def _labelled(name: str, values: np.ndarray, labels: Any) -> Any:
+    if len(values) == 1:
+        return pd.Series(values[0], index=labels, name=name, copy=True)
+    return pd.DataFrame(values, pd.RangeIndex(len(values), name="step"), labels, copy=True)

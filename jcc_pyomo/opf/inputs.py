@@ -1,0 +1,78 @@
+"""Reads users' settings into arrays, with errors that say what is allowed and what came."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def number(name: str, value: Any, above: float, at_most: float = np.inf) -> float:
+    """A finite number in (above, at_most]."""
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+    if not above < float(value) <= at_most:
+        ceiling = f" and at most {at_most:g}" if np.isfinite(at_most) else ""
+        raise ValueError(f"{name} must be above {above:g}{ceiling}, got {value!r}.")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """A probability that is neither 0 nor 1."""
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise ValueError(f"{name} must lie strictly between 0 and 1 (0.02 is 2%), got {value!r}.")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+
+
+def floats(name: str, value: Any, *shapes: tuple[int, ...], finite: bool = True) -> np.ndarray:
+    """A float array of one of these shapes, without NaN."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, got {value!r}.") from None
+    if array.shape not in shapes:
+        allowed = " or ".join(f"shape {shape}" if shape else "a number" for shape in shapes)
+        raise ValueError(f"{name} must be {allowed}, got shape {array.shape}.")
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        raise ValueError(f"{name} must hold finite numbers, got {array[bad][0]}.")
+    return array
+
+
+def by_step(name: str, value: Any, steps: int) -> np.ndarray:
+    """One number for all steps, or one for each."""
+    return np.broadcast_to(floats(name, value, (), (steps,)), (steps,))
+
+
+def by_element(
+    name: str, value: Any, aliases: Sequence[Sequence[Hashable]], *, finite: bool = True
+) -> np.ndarray:
+    """One number for each element, from a number, a sequence, or a mapping by any alias."""
+    if isinstance(value, Mapping | pd.Series):
+        given = dict(value.items())
+        keys = [next((key for key in known if key in given), None) for known in aliases]
+        if missing := [known[0] for known, key in zip(aliases, keys, strict=True) if key is None]:
+            raise ValueError(
+                f"{name} has no value for {listed(missing)}. Give one for each, or one number."
+            )
+        value = [given[key] for key in keys]
+        if unset := [key for key, entry in zip(keys, value, strict=True) if pd.isna(entry)]:
+            raise ValueError(f"{name} is NaN for {listed(unset)}. Give each a number.")
+    size = len(aliases)
+    return np.broadcast_to(floats(name, value, (), (size,), finite=finite), (size,))
+
+
+def listed(items: Sequence[Any], most: int = 8) -> str:
+    """The first few items, for a message."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(str(item) for item in items[:most]) + rest

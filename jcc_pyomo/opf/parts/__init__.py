@@ -1,0 +1,1 @@
+"""The built-in limits, controls, devices and costs."""

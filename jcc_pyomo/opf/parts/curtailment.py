@@ -1,0 +1,169 @@
+"""Two ways to hold back active power: a fraction of what is available, or a cap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from jcc_pyomo.opf.assembly import Curtailed
+from jcc_pyomo.opf.builder import Builder
+from jcc_pyomo.opf.parts import stages
+from jcc_pyomo.opf.signals import Outcomes, Response, Signal, each, holding, read, write
+
+#: The chances that a cap cuts in, at which the expected shortfall is touched by a tangent.
+_CHANCES = np.array([1, 0.97, 0.93, *np.linspace(0.85, 0.15, 8), 0.07, 0.03, 0.01, 0.002])
+_DRAWS = 4000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curtailment:
+    """Each sgen gives ``(1 - fraction) * available``. The fraction is the paper's alpha.
+
+    Its block has the variable ``fraction[step, sgen]``, or ``fraction[step, inverter]``.
+
+    Parameters
+    ----------
+    sgens : sequence of indices or names, optional
+        None is all that are in service.
+    per : {"phase", "inverter"}
+        On a three-phase feeder, whether the phases of one inverter share one fraction.
+    """
+
+    name: ClassVar[str] = "curtailment"
+    stage: ClassVar[int] = stages.ACTIVE_POWER
+
+    sgens: Any = None
+    per: str = "phase"
+
+    def build(self, block: Any, builder: Builder) -> None:
+        """Add the fractions, and let them set the sgens' power."""
+        sgens = chosen_sgens(builder, self.sgens, "Curtailment")
+        devices = sgens.device.to_numpy()
+        fraction = _shared(builder, block, "fraction", sgens, self.per, bounds=(0, 1))
+        available = builder.uncontrolled_mw(devices)
+
+        def capture() -> Response:
+            kept = 1 - np.minimum(np.maximum(read(fraction), 0), 1)
+            return lambda outcomes: kept * outcomes.p_mw(devices)
+
+        output = each(lambda alpha, p: (1 - alpha) * p, fraction, available)
+        builder.add_drive(devices, "p", Signal(output, capture))
+        lost = each(lambda alpha, p: alpha * p, fraction, available)
+        for device, alpha, mw in zip(devices.tolist(), fraction.T, lost.T, strict=True):
+            builder.assembly.curtailed[device] = Curtailed(alpha, mw, partial(_scaled_peak, alpha))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Caps:
+    """Each sgen gives ``min(available, cap)``, as real inverters do.
+
+    Limits see the cap where more output would break them, and a chord under the minimum where
+    less would. The certificate comes from replaying the true minimum, so the distribution must be
+    one to draw from. Its block has the variable ``cap_mw[step, sgen]``.
+
+    Parameters
+    ----------
+    sgens : sequence of indices or names, optional
+        None is all that are in service.
+    """
+
+    name: ClassVar[str] = "caps"
+    stage: ClassVar[int] = stages.ACTIVE_POWER
+
+    sgens: Any = None
+
+    def build(self, block: Any, builder: Builder) -> None:
+        """Add the caps, the bounds on the output, and the expected shortfall."""
+        sgens = chosen_sgens(builder, self.sgens, "Caps")
+        devices, labels, steps = sgens.device.to_numpy(), sgens.index.tolist(), builder.steps
+        least, most, per_range, per_mean = (
+            builder.parameters(block, name, labels)
+            for name in ("least_mw", "most_mw", "per_range", "per_mean")
+        )
+        cap, floor, shortfall = (
+            builder.variables(block, name, labels, initialize=0, bounds=bounds)
+            for name, bounds in (
+                ("cap_mw", lambda b, t, g: (0, b.most_mw[t, g])),
+                ("floor_mw", lambda b, t, g: (None, b.least_mw[t, g])),
+                ("shortfall_mw", lambda b, t, g: (0, b.most_mw[t, g])),
+            )
+        )
+        block.floor_under_cap = pyo.Constraint(
+            steps, labels, rule=lambda b, t, g: b.floor_mw[t, g] <= b.cap_mw[t, g]
+        )
+        # E max(available - cap, 0) is convex in the cap: the largest of these tangents.
+        tails = [builder.parameters(block, f"tail_mw_{k}", labels) for k in range(len(_CHANCES))]
+        block.tangents = pyo.ConstraintList()
+        for chance, tail in zip(_CHANCES.tolist(), tails, strict=True):
+            for lost, mean, level in zip(shortfall.flat, tail.flat, cap.flat, strict=True):
+                block.tangents.add(lost >= chance * (mean - level))
+
+        def forecast(law: Any) -> None:
+            ranked = _ranked_power(builder, devices, law)
+            mean, spread = ranked.mean(axis=0), ranked[0] - ranked[-1]
+            write(most, np.maximum(ranked[0], 0))
+            write(least, ranked[-1])
+            write(per_range, np.divide(1, spread, out=np.zeros_like(mean), where=spread > 1e-9))
+            write(per_mean, np.divide(1, mean, out=np.zeros_like(mean), where=mean > 1e-9))
+            for chance, tail in zip(_CHANCES, tails, strict=True):
+                write(tail, ranked[: round(chance * _DRAWS)].mean(axis=0))
+
+        def capture() -> Response:
+            level = np.maximum(read(cap), 0)
+            return lambda outcomes: np.minimum(outcomes.p_mw(devices), level)
+
+        builder.assembly.on_forecast.append(forecast)
+        available = builder.uncontrolled_mw(devices)
+        chord = each(_chord, available, least, per_range, floor, cap)
+        expected = each(lambda p, lost: p - lost, available, shortfall)
+        builder.add_drive(devices, "p", Signal(expected, capture, None, (chord, cap), exact=False))
+        builder.assembly.reports[f"{block.local_name}.cap_mw"] = (labels, Signal(cap, holding(cap)))
+        share = each(lambda lost, scale: scale * lost, shortfall, per_mean)
+        for j, device in enumerate(devices.tolist()):
+            peak = partial(_capped_peak, cap[:, j])
+            builder.assembly.curtailed[device] = Curtailed(share[:, j], shortfall[:, j], peak)
+
+
+def chosen_sgens(builder: Builder, chosen: Any, part: str) -> pd.DataFrame:
+    """The sgens in service that a control acts on; at least one."""
+    sgens = builder.select("sgen", chosen)
+    if sgens.empty:
+        raise ValueError(
+            f"{part} needs at least one sgen in service, got none. Add PV with jcc_networks.add_pv."
+        )
+    return sgens
+
+
+def _shared(
+    builder: Builder, block: Any, name: str, sgens: pd.DataFrame, per: str, **settings: Any
+) -> np.ndarray:
+    """A table of variables by sgen, in which the phases of an inverter may share one."""
+    if per not in ("phase", "inverter"):
+        raise ValueError(f"per must be 'phase' or 'inverter', got {per!r}.")
+    column, labels = pd.factorize(sgens.index if per == "phase" else sgens.inverter)
+    return builder.variables(block, name, labels.tolist(), initialize=0, **settings)[:, column]
+
+
+def _scaled_peak(fraction: np.ndarray, step: int, most: Any) -> Any:
+    return (1 - fraction[step]) * most
+
+
+def _capped_peak(cap: np.ndarray, step: int, most: Any) -> Any:
+    return cap[step]
+
+
+def _chord(available: Any, least: Any, per_range: Any, floor: Any, cap: Any) -> Any:
+    """Lies under min(available, cap) between the least and the most that is available."""
+    return floor + (available - least) * (per_range * (cap - floor))
+
+
+def _ranked_power(builder: Builder, devices: np.ndarray, law: Any) -> np.ndarray:
+    """Draws of the devices' available power with the law's mean, the largest first."""
+    draws = law.sample(_DRAWS, np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1, 1))))
+    draws = (draws - draws.mean(axis=0) + law.mean).reshape(_DRAWS, len(builder.steps), -1)
+    return -np.sort(-Outcomes(draws, builder.state, builder.entry).p_mw(devices), axis=0)

@@ -1,0 +1,81 @@
+"""A dispatch as plain numbers: what every device and limit does in any outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jcc_pyomo.opf.assembly import Drive
+from jcc_pyomo.opf.linearization import Linearization
+from jcc_pyomo.opf.signals import Outcomes, Response, Signal, State
+
+#: Numbers in one array of draws by rows; it bounds the memory of every replay.
+_CHUNK = 1_000_000
+
+
+class Policy:
+    """The responses of all signals, frozen when it is made. With `idle`, those of no control."""
+
+    def __init__(self, linearization: Linearization, idle: bool = False) -> None:
+        self.linearization, self.layout = linearization, linearization.layout
+        freeze: Callable[..., Response] = _idle if idle else _capture
+        self._drives = [freeze(drive.signal, drive) for drive in self.layout.drives]
+        self._signals = [freeze(signal) for signal in self.layout.signals]
+        self._reports = {name: freeze(signal) for name, (_, signal) in self.layout.reports.items()}
+
+    def outcomes(self, draws: np.ndarray, state: State | None = None) -> Outcomes:
+        """Draws of shape (n, dimension), in the planned state or another."""
+        return self.layout.outcomes(draws, state or self.linearization.state)
+
+    def set_points(self, outcomes: Outcomes) -> np.ndarray:
+        """The driven set points, shape (n, steps, set points)."""
+        return np.concatenate([respond(outcomes) for respond in self._drives], axis=2)
+
+    def state(self, outcomes: Outcomes) -> State:
+        """The set points of all devices in the first outcome."""
+        return self.layout.with_set_points(outcomes.state, self.set_points(outcomes)[0])
+
+    def reports(self, outcomes: Outcomes) -> dict[str, np.ndarray]:
+        """The parts' named values in the first outcome, each of shape (steps, elements)."""
+        return {name: np.array(respond(outcomes)[0]) for name, respond in self._reports.items()}
+
+    def values(self, outcomes: Outcomes, physics: str) -> np.ndarray:
+        """Everything that is watched or limited, shape (n, steps, values)."""
+        if physics not in ("linear", "ac"):
+            raise ValueError(f"physics must be 'linear' or 'ac', got {physics!r}.")
+        set_points = self.set_points(outcomes)
+        if physics == "ac":
+            values = self.linearization.ac(set_points, outcomes.state)
+        else:
+            values = self.linearization.linear(set_points)
+        own = [respond(outcomes) for respond in self._signals]
+        return np.concatenate([values, *own], axis=2) if own else values
+
+    def excess(self, draws: np.ndarray, physics: str) -> np.ndarray:
+        """Each row's excess over its limit, shape (n, rows)."""
+        return self.layout.excess(self.values(self.outcomes(draws), physics))
+
+    def chunks(self, source: Any, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """n draws of a distribution, or the rows of an array, in pieces of bounded size."""
+        size = max(_CHUNK // max(self.layout.size, self.layout.dimension), 256)
+        for first in range(0, n, size):
+            if isinstance(source, np.ndarray):
+                yield source[first : first + size]
+            else:
+                yield source.sample(min(size, n - first), rng)
+
+
+def _capture(signal: Signal, drive: Drive | None = None) -> Response:
+    return signal.capture()
+
+
+def _idle(signal: Signal, drive: Drive | None = None) -> Response:
+    if signal.idle is not None:
+        return signal.idle()
+    if drive is None:
+        return lambda outcomes: outcomes.repeat(np.zeros(signal.expressions.shape))
+    if drive.power == "p":
+        return lambda outcomes: outcomes.p_mw(drive.devices)
+    return lambda outcomes: outcomes.repeat(outcomes.state.q_mvar[:, drive.devices])
