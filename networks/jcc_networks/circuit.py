@@ -88,28 +88,33 @@ def as_list(labels: Any) -> list[Any]:
     return list(labels) if many else [labels]
 
 
-def find_rows(names: pd.Series, wanted: Any, what: str, *, groups: bool = False) -> np.ndarray:
+def find_rows(
+    names: pd.Series, wanted: Any, what: str, groups: pd.Series | None = None
+) -> np.ndarray:
     """The row numbers of ``wanted``: labels of the index of ``names``, or else its values.
 
-    With ``groups``, which is for three-phase feeders, a name stands for all rows that bear it,
+    ``groups`` is for three-phase feeders: each of its values stands for all rows that bear it,
     and letter case does not count, as in OpenDSS.
     """
-    key = (lambda label: label.lower() if isinstance(label, str) else label) if groups else None
-    by_label = {key(label) if key else label: row for row, label in enumerate(names.index.tolist())}
-    by_name: dict[Any, list[int]] = {}
-    for row, name in enumerate(names.tolist()):
-        if isinstance(name, str):
-            by_name.setdefault(key(name) if key else name, []).append(row)
+
+    def key(label: Any) -> Any:
+        return label.lower() if groups is not None and isinstance(label, str) else label
+
+    by_label = {key(label): row for row, label in enumerate(names.index.tolist())}
+    by_name: dict[str, list[int]] = {}
+    for row, own in enumerate(zip(names, names if groups is None else groups, strict=True)):
+        for name in {key(name) for name in own if isinstance(name, str)}:
+            by_name.setdefault(name, []).append(row)
     rows, unknown = [], []
     for label in as_list(wanted):
         if isinstance(label, bool | np.bool_):
             raise TypeError(f"Choose a {what} by its index or name, not by a mask; got {label}.")
-        sought = key(label) if key else label
+        sought = key(label)
         if sought in by_label:
             rows.append(by_label[sought])
         elif sought not in by_name:
             unknown.append(label)
-        elif groups or len(by_name[sought]) == 1:
+        elif groups is not None or len(by_name[sought]) == 1:
             rows.extend(by_name[sought])
         else:
             same = listed(names.index[by_name[sought]])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jcc_networks.circuit import listed
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
+from jcc_networks.grid import Grid
 
 _PASSIVE = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault"}
 # Meters only watch. The controls have acted by the time that the circuit is read, and stay so.
@@ -18,7 +19,6 @@ _WITHOUT_EFFECT = {
 }
 _IMPEDANCE = {"const_z_p_percent": 100.0, "const_z_q_percent": 100.0}
 _CURRENT = {"const_i_p_percent": 100.0, "const_i_q_percent": 100.0}
-_SNAPSHOT_STATUS = {"variable"}  # loads and generators of any other status ignore the multipliers
 
 
 def _complex(pairs: Any) -> np.ndarray:
@@ -35,6 +35,7 @@ class CircuitReader:
         self._sources: dict[str, str] = {}
         self._volts: dict[str, complex] = {}
         self._refused: dict[str, list[str]] = {}
+        self._devices: dict[tuple[str, str], tuple[str, complex]] = {}
 
     @property
     def faults(self) -> list[str]:
@@ -90,6 +91,18 @@ class CircuitReader:
             _sources=self._sources,
             _elements=self._elements,
         )
+
+    def least_faithful(self, grid: Grid) -> str:
+        """The device whose power in ``grid`` is furthest from its power in OpenDSS."""
+        on_p, on_q = grid._point.port_factors @ grid.equations.device_map
+        injected = on_p * grid.p_mw + 1j * on_q * grid.q_mvar
+        tables = {"sgen": grid.sgens, "load": grid.loads, "storage": grid.storages}
+        errors = {}
+        for table, rows in tables.items():
+            for name, positions in rows.groupby("inverter")["device"]:
+                full_name, consumed = self._devices[table, name]
+                errors[full_name] = abs(injected[positions].sum() + consumed)
+        return max(errors, key=errors.__getitem__, default="the source")
 
     def _refuse(self, reason: str) -> None:
         self._refused.setdefault(reason, []).append(self._active.Name())
@@ -170,7 +183,6 @@ class CircuitReader:
             3: {"exponent_q": 2.0},
             4: {"exponent_p": load.CVRwatts(), "exponent_q": load.CVRvars()},
             5: _CURRENT,
-            7: {"const_z_q_percent": 100.0, "v_low_pu": 0.0},
         }
         band = {"v_low_pu": self._number("vlowpu"), **self._band()}
         if model == 8:
@@ -182,12 +194,11 @@ class CircuitReader:
             shares = zip([*_IMPEDANCE, *_CURRENT], [z_p, z_q, i_p, i_q], strict=True)
             laws[8] = {column: 100 * share for column, share in shares}
         if model not in laws:
-            self._refuse(f"load model {model} is not modelled; use 1 to 5, 7 or 8")
+            self._refuse(f"load model {model} is not modelled; use 1 to 5, or 8")
             return
         if not load.IsDelta() and load.Rneut() >= 0 and self._nodes()[-1]:
             self._refuse("a load's neutral impedance is not modelled; use a Reactor for it")
-        varies = self._text("status") in _SNAPSHOT_STATUS
-        scaling = self._dss.Solution.LoadMult() if varies else 1.0
+        scaling = self._dss.Solution.LoadMult() if self._text("status") == "variable" else 1.0
         power = {"p_mw": load.kW() / 1e3, "q_mvar": load.kvar() / 1e3}
         self._add("load", name, power, scaling=scaling, **(band | laws[model]))
 
@@ -244,6 +255,12 @@ class CircuitReader:
         if any(opened) and not all(opened):
             self._refuse("only some of its phases are open")
         bus = self._active.BusNames()[0].split(".")[0].lower()
+        if (table, name) in self._devices:  # a Generator and a PVSystem may share a name
+            name = self._active.Name().lower()
+        self._devices[table, name] = (
+            self._active.Name(),
+            _complex(self._active.Powers()).sum() / 1e3,
+        )
         ports = [(a, b) if a else (b, a) for a, b in ports]
         self._rows[table] += phase_rows(
             name, bus, ports, shared, vn_kv=vn_kv, in_service=not any(opened), **columns

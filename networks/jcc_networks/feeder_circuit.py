@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from jcc_networks.circuit import (
     DEVICE_SIGNS,
@@ -24,6 +25,9 @@ from jcc_networks.circuit import (
 from jcc_networks.equations import Equations, incidence_matrix
 from jcc_networks.feeder import DEVICE_COLUMNS, Feeder
 from jcc_networks.voltage_laws import CONSTANT_POWER, VoltageLaws
+
+# Of the impedance to ground to that between phases: about 3 on a grounded feeder.
+_UNGROUNDED_RATIO = 100
 
 
 def compile_feeder(feeder: Feeder) -> Circuit:
@@ -82,6 +86,23 @@ def compile_feeder(feeder: Feeder) -> Circuit:
         ends=_branch_ends(feeder, joined[:, live], currents[:, live], volts[live]),
         edges=_edges(feeder, nodes["bus"].to_dict()),
     )
+
+
+def is_grounded(feeder: Feeder, bus: str) -> bool:
+    """Whether current can return from a bus through the ground, by more than line charging."""
+    circuit = compile_feeder(feeder)
+    phases = circuit.nodes.query("bus == @bus and phase <= 3")["position"].to_numpy()
+    free = np.setdiff1d(np.arange(len(circuit.start)), circuit.equations.slack)
+    if len(phases) < 2 or phases[0] not in free:
+        return True
+    common, between = currents = np.zeros((2, len(circuit.start)), dtype=complex)
+    common[phases[:2]], between[phases[:2]] = (1, 1), (1, -1)
+    try:
+        network = splu(circuit.equations.admittance[free][:, free].tocsc())
+    except RuntimeError:  # some part floats entirely; the power flow will tell if it matters
+        return True
+    impedance = np.abs((currents[:, free].T * network.solve(currents[:, free].T)).sum(axis=0))
+    return bool(impedance[0] < _UNGROUNDED_RATIO * impedance[1])
 
 
 def _node_names(table: pd.DataFrame, column: str) -> pd.Index:

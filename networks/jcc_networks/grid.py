@@ -124,7 +124,9 @@ class Grid:
         positions = rows["device"].to_numpy(copy=True)
         if elements is None:
             return positions
-        return positions[find_rows(rows["name"], elements, table, groups=self.three_phase)]
+        # On a feeder, the name of a whole device stands for its phases.
+        wholes = rows["inverter"] if self.three_phase else None
+        return positions[find_rows(rows["name"], elements, table, wholes)]
 
     def voltages(self, buses: Any = None) -> Magnitudes:
         """Voltage magnitudes in pu, by index or name; None: all that are energised but the slack.
@@ -166,7 +168,8 @@ class Grid:
         """The values of a quantity, or of several one after the other."""
         point = self._point
         x, p = point.x[:, None], point.power.real[:, None]
-        return np.concatenate([part._values(x, p)[:, 0] for part in _parts(quantity)] or [[]])
+        values = [part._values(x, p)[:, 0] for part in _parts(quantity)]
+        return np.concatenate([np.zeros(0), *values])
 
     def phasor(self, quantity: Magnitudes | Sequence[Magnitudes]) -> np.ndarray:
         """The complex numbers whose magnitudes are the values of voltages or loadings."""
@@ -303,7 +306,7 @@ def _frozen(values: np.ndarray) -> np.ndarray:
 
 
 def _parts(quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
-    parts = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+    parts: list[Any] = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
     for part in parts:
         if not isinstance(part, Quantity):
             raise TypeError(f"quantity must come from a method like Grid.voltages; got {part!r}.")

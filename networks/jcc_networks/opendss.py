@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jcc_networks.circuit import listed, refuse
+from jcc_networks.circuit import refuse
 from jcc_networks.dss_circuit import CircuitReader
 from jcc_networks.dss_script import Script
 from jcc_networks.feeder import Feeder
+from jcc_networks.grid import Grid
 from jcc_networks.operating_point import NotConverged
-from jcc_networks.operations import power_flow
 
 _AGREEMENT_PU = 1e-4
 
@@ -59,11 +58,13 @@ def from_opendss(path: str | os.PathLike[str], *, encoding: str | None = None) -
     with _engine() as engine:
         script = Script(engine, encoding)
         script.run(path)
-        _solve(engine, path)
+        failure = _solve(engine, path)
         reader = CircuitReader(engine)
         feeder = reader.read(script.places)
-    refuse(reader.faults, str(path))
-    _compare(feeder, feeder._voltage.abs(), path)
+    refuse(reader.faults, str(path))  # first, as they may be why there is no solution
+    if failure:
+        raise NotConverged(f"OpenDSS cannot solve {path}: {failure}")
+    _compare(feeder, reader, path)
     return feeder
 
 
@@ -93,7 +94,8 @@ def _engine() -> Iterator[Any]:
                 setting(value)
 
 
-def _solve(engine: Any, path: Path) -> None:
+def _solve(engine: Any, path: Path) -> str:
+    """Solve one snapshot precisely; returns why that failed, if it did."""
     if not engine.Basic.NumCircuits():
         raise ValueError(f"{path} defines no circuit: give the master file, with 'New Circuit'.")
     solution = engine.Solution
@@ -104,17 +106,19 @@ def _solve(engine: Any, path: Path) -> None:
         solution.Convergence(1e-8)
         solution.Solve()
     except engine.DSSException as error:
-        raise NotConverged(f"OpenDSS cannot solve {path}: {error.args[-1]}") from None
+        return " ".join(str(error.args[-1]).split())
     if not solution.Converged() or not np.isfinite(engine.Circuit.AllBusVolts()).all():
-        raise NotConverged(f"OpenDSS does not converge on {path}. Check its loads and connections.")
+        return "it does not converge. Check the loads and connections."
+    return ""
 
 
-def _compare(feeder: Feeder, expected: pd.Series, path: Path) -> None:
+def _compare(feeder: Feeder, reader: CircuitReader, path: Path) -> None:
     """The last guard against a setting of OpenDSS that the reader does not know."""
-    error = (power_flow(feeder) - expected).abs().dropna().sort_values(ascending=False)
-    if error.iloc[0] > _AGREEMENT_PU:
+    grid = Grid(feeder)
+    error = np.abs(grid.voltage - grid._circuit.start).max()
+    if error > _AGREEMENT_PU:
         raise ValueError(
             f"{path} has something that cannot be represented: the voltages differ from those of "
-            f"OpenDSS by up to {error.iloc[0]:.2g} pu, most at {listed(error.index[:3])}. "
-            "Look for unusual settings of the loads and generators there."
+            f"OpenDSS by up to {error:.2g} pu. The power of {reader.least_faithful(grid)} differs "
+            "most: look for unusual settings of it, or of the solution."
         )

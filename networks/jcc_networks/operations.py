@@ -9,6 +9,7 @@ import pandas as pd
 
 from jcc_networks.circuit import check_number, find_rows, listed
 from jcc_networks.feeder import Feeder, device_table, phase_rows
+from jcc_networks.feeder_circuit import is_grounded
 from jcc_networks.grid import Grid
 from jcc_networks.sources import fresh_copy
 
@@ -77,6 +78,11 @@ def add_pv(
     defaults = (f"PV {at}" + f" ({n})" * (n > 1) for n in range(1, len(taken) + 2))
     name = name or next(default for default in defaults if default not in taken)
     bus, ports = _ports_at(net, str(at), connection)
+    if not ports[0][1] and not is_grounded(net, bus):
+        raise ValueError(
+            f"Bus {bus!r} has no path to ground, so it cannot take PV from a phase to ground. "
+            f"Use connection='delta', or two nodes like '{bus}.1.2'."
+        )
     rows = device_table(phase_rows(name, bus, ports, {"p_mw": p_mw, "sn_mva": sn_mva}))
     rows.index += net.sgen.index.max() + 1 if len(net.sgen) else 0
     result.sgen = pd.concat([result.sgen, rows]) if len(net.sgen) else rows
@@ -85,7 +91,8 @@ def add_pv(
 
 def _ports_at(feeder: Feeder, at: str, connection: str) -> tuple[str, list[tuple[int, int]]]:
     name, *given = at.strip().split(".")
-    bus = feeder.bus.index[find_rows(feeder.bus.index.to_series(), name, "bus", groups=True)[0]]
+    names = feeder.bus.index.to_series()
+    bus = names.iloc[find_rows(names, name, "bus", names)[0]]
     present = [phase for phase in (1, 2, 3) if f"{bus}.{phase}" in feeder._voltage.index]
     if len(set(given)) < len(given) or not set(given) <= set(map(str, present)):
         raise ValueError(f"Bus {bus!r} has the phases {listed(present)}; got {at!r}.")

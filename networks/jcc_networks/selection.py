@@ -29,7 +29,7 @@ def find_nodes(circuit: Circuit, buses: Any) -> pd.DataFrame:
         names = pd.concat([nodes["bus"].where(live_wire).astype(object), dead])
     else:
         names = circuit.source.bus["name"].loc[nodes.index.append(circuit.dead)]
-    rows = find_rows(names, buses, "bus", groups=circuit.three_phase)
+    rows = find_rows(names, buses, "bus", names if circuit.three_phase else None)
     if (rows >= len(nodes)).any():
         raise ValueError(
             f"Bus {listed(names.index[rows[rows >= len(nodes)]])} is out of service or not "
@@ -61,7 +61,7 @@ def line_to_line(circuit: Circuit, buses: Any) -> Magnitudes:
     if buses is None:
         table = table[table["bus"].isin(find_nodes(circuit, None)["bus"])]
     else:
-        table = table.iloc[find_rows(table["bus"], buses, "bus with two phases", groups=True)]
+        table = table.iloc[find_rows(table["bus"], buses, "bus with two phases", table["bus"])]
     plus, minus = table["plus"].to_numpy(int), table["minus"].to_numpy(int)
     # The two legs of a centre-tapped service are opposite, not 120 degrees apart.
     opposite = np.abs(np.angle(circuit.start[plus] / circuit.start[minus], deg=True)) > 165
@@ -81,7 +81,7 @@ def loadings(circuit: Circuit, wanted: dict[str, Any]) -> Magnitudes:
         if elements is None:
             chosen = [element for element in names.index if (table, element) in ends]
         else:
-            found = find_rows(names, elements, table, groups=circuit.three_phase)
+            found = find_rows(names, elements, table, names if circuit.three_phase else None)
             chosen = names.index[found].tolist()
         if unrated := [element for element in chosen if (table, element) not in ends]:
             raise ValueError(
