@@ -22,6 +22,7 @@ _STATUSES = {
     "MaxIterations": "limit",
     "MaxTime": "limit",
 }
+_TOLERANCES = (1e-10, 2e-8)  # Rounding can spoil the last steps to the first one.
 
 
 class Clarabel(Packaged):
@@ -48,35 +49,34 @@ class Clarabel(Packaged):
         form = _ConicForm(problem)
         cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
         cones += [clarabel.SecondOrderConeT(1 + len(cone.tail_offset)) for cone in problem.cones]
-        settings = self._settings(time_limit)
-        solver = clarabel.DefaultSolver(
-            _upper_triangle(problem), problem.cost, form.matrix, form.bound, cones, settings
-        )
-        began = perf_counter()
-        found = solver.solve()
-        seconds, message = perf_counter() - began, str(found.status)
-        status, gap = _STATUSES.get(message, "error"), abs(found.obj_val - found.obj_val_dual)
-        # We ask for more than we need, so stalling just short of it is still a solution.
-        close = max(found.r_prim, found.r_dual, gap / max(abs(found.obj_val), 1.0)) <= 2e-8
-        return Answer(
-            "optimal" if status == "inaccurate" and close else status,
-            np.array(found.x),
-            *form.duals(np.array(found.z)),
-            iterations=found.iterations,
-            seconds=seconds,
-            message=message,
-            gap=gap,
-        )
+        data = _upper_triangle(problem), problem.cost, form.matrix, form.bound, cones
+        seconds, iterations = 0.0, 0
+        for tolerance in _TOLERANCES:
+            left = np.inf if time_limit is None else max(time_limit - seconds, 0.0)
+            solver = clarabel.DefaultSolver(*data, self._settings(tolerance, left))
+            began = perf_counter()
+            found = solver.solve()
+            seconds, iterations = seconds + perf_counter() - began, iterations + found.iterations
+            message, gap = str(found.status), abs(found.obj_val - found.obj_val_dual)
+            status = _STATUSES.get(message, "error")
+            # Close to the end its slacks drift while the point stays good, and that is checked.
+            closed = max(found.r_dual, gap / max(abs(found.obj_val), 1.0)) <= 1e-8
+            if status == "inaccurate" and closed and found.r_prim <= 1e-7:
+                status = "optimal"
+            if status not in ("inaccurate", "error"):
+                break
+        z, duals = np.array(found.x), form.duals(np.array(found.z))
+        return Answer(status, z, *duals, None, iterations, seconds, message, gap=gap)
 
-    def _settings(self, time_limit: float | None) -> Any:
+    def _settings(self, tolerance: float, time_limit: float) -> Any:
         import clarabel
 
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.time_limit = np.inf if time_limit is None else time_limit
-        settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
-        settings.tol_feas = 1e-9
-        settings.direct_solve_method = "qdldl"
+        settings.time_limit = time_limit
+        settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+        settings.tol_feas = min(10 * tolerance, 3e-8)
+        settings.direct_solve_method = "qdldl"  # on dense rows, up to twice as quick as faer
         for name, value in self.options.items():
             try:
                 setattr(settings, name, value)

@@ -116,5 +116,6 @@ class Ipopt(Packaged):
 
         if time_limit is not None:
             options["max_cpu_time"] = max(time_limit, 1e-3)  # Ipopt 3.13 has no max_wall_time
-        solver = PyomoSolver(factory("ipopt", executable=self.path), options=options)
-        return solver.solve(problem, None)
+        if self.path not in problem.memory:
+            problem.memory[self.path] = factory("ipopt", executable=self.path)
+        return PyomoSolver(problem.memory[self.path], options=options).solve(problem, None)

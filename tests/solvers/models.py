@@ -1,0 +1,35 @@
+"""Small models that several test modules share."""
+
+import shutil
+from importlib.util import find_spec
+from pathlib import Path
+
+import jcc_solvers
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+BUILT_IN = [row.name for row in jcc_solvers.available()]
+
+
+def plane(**settings):
+    """A model with the variables x and y and nothing else."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(**settings), pyo.Var(**settings)
+    return m
+
+
+def curtailment(size, price=1.0):
+    """A program that minimises the sum of price * a^2, with the outputs 1 - a."""
+    m = pyo.ConcreteModel()
+    m.a = pyo.Var(range(size), bounds=(0, 1))
+    prices = np.broadcast_to(price, size)
+    m.cost = pyo.Objective(expr=sum(float(prices[j]) * m.a[j] ** 2 for j in m.a))
+    return m, jcc_solvers.Program(m, [1 - m.a[j] for j in m.a])
+
+
+def pounce():
+    """The path of an executable that speaks Ipopt's protocol."""
+    package = find_spec("pounce") or pytest.skip("pyomo-pounce is not installed")
+    # The `pounce` on PATH is a Python script around this binary, and slow to start.
+    return shutil.which("pounce", path=Path(package.origin).parent / "bin")
