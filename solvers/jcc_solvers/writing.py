@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from .extension import Cone, Extension
+from .extension import APEX_ROOM, Cone, Extension
 from .matrices import Matrix, row_entries
 
 
@@ -114,7 +114,8 @@ def write_cones(block: Any, y: Sequence[Any], cones: Sequence[Cone], smooth: boo
         tail = [block.tail[k, i] for i in range(len(forms))]
         # A local solver must start inside the cone: at the apex the constraint has no gradient.
         block.head[k].value = 1.0 + float(np.linalg.norm([entry.value for entry in tail]))
-        squares, top = pyo.quicksum(entry**2 for entry in tail), block.head[k]
+        squares = pyo.quicksum(entry**2 for entry in tail)
+        top = block.head[k] + APEX_ROOM if smooth else block.head[k]
         block.cones[k] = squares / top - top <= 0 if smooth else squares - top**2 <= 0
 
 

@@ -32,7 +32,7 @@ def test_pyomo_solvers_keep_the_contract(as_object):
 
 
 class Linprog:
-    """The solver of docs/solvers.md."""
+    """A solver as a user would write one."""
 
     name = "linprog"
     capabilities = frozenset({"aux"})

@@ -6,7 +6,7 @@ import pytest
 from jcc_solvers import Cone, Extension, Ipopt, Program, SolverError, largest_violation, solve
 from jcc_solvers.backends import ipopt_casadi
 
-from tests.solvers.models import plane, pounce
+from tests.solvers.models import curtailment, plane, pounce
 
 IN_PROCESS = Ipopt(executable=False)
 
@@ -129,3 +129,11 @@ def test_an_optimum_at_the_apex_of_a_cone():
     program = Program(m, [m.x, m.y, m.top])
     solution = program.solve(IN_PROCESS, Extension(np.zeros((0, 3)), [], [cone]))
     assert solution.outputs == pytest.approx([1, 2, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize(("room", "status"), [(0.0, "optimal"), (-0.01, "infeasible")])
+def test_a_cone_with_no_interior_or_no_point(room, status):
+    rows = np.random.default_rng(0).random((3, 6)) + 0.5
+    cones = [Cone(-row, room, 0.25 * np.diag(row), 0) for row in rows]
+    solution = curtailment(6)[1].solve(IN_PROCESS, Extension(np.zeros((0, 6)), [], cones))
+    assert solution.status == status

@@ -14,6 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..extension import APEX_ROOM
 from ..matrices import Matrix, dense, empty_rows, sparse, stack, widen
 from ..problem import Answer, Nonlinear, Problem
 from ..result import SolverError
@@ -211,11 +212,11 @@ def _model(nonlinear: Nonlinear | None) -> _Smooth | None:
 
 
 def _cones(sizes: tuple[int, ...]) -> _Smooth | None:
-    """Cones as ``|tail|^2 / head <= head``, which is smooth and convex for a positive head."""
     if not sizes:
         return None
     parts = [ca.SX.sym("cone", size) for size in sizes]
-    rows = [ca.sumsqr(part[1:]) / part[0] - part[0] for part in parts]
+    sides = [(ca.sumsqr(part[1:]), part[0] + APEX_ROOM) for part in parts]
+    rows = [squares / head - head for squares, head in sides]
     return _Smooth(ca.vertcat(*parts), ca.SX(0, 1), ca.SX(0), ca.vertcat(*rows))
 
 
