@@ -84,7 +84,7 @@ class Numbers:
         self._pieces.append(values)
 
     def take(self) -> np.ndarray:
-        """All the values. They are handed over, so that a large table is never held twice."""
+        """All the values. The pieces are let go, so that their memory can be used again."""
         pieces, self._pieces = self._pieces, []
         return np.concatenate(pieces)
 
