@@ -23,6 +23,7 @@ _OPTIONS = {
     "compl_inf_tol": 1e-11,  # this bounds the objective's error, which may be of order 1e-4
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": 0.0,  # by default Ipopt moves every limit outwards by 1e-8 of its size
+    "diverging_iterates_tol": 1e13,  # the default of 1e20 may not be reached in time
     "max_iter": 1000,
 }
 

@@ -67,6 +67,8 @@ def solve_in_process(problem: Problem, options: dict[str, Any], time_limit: floa
     seconds = perf_counter() - began
     stats, duals = solver.stats(), np.array(found["lam_g"].elements())
     message = stats["return_status"]
+    if message in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+        raise KeyboardInterrupt  # CasADi turns Ctrl-C into these.
     if message == "Invalid_Option":
         raise SolverError(f"ipopt refuses one of these options: {options}")
     return Answer(
