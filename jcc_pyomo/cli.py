@@ -1,0 +1,168 @@
+"""The ``jcc-pyomo`` command.
+
+Each subcommand has an ``_add_*`` function for its options and a handler that returns the exit
+status. Handlers import what they need, so that ``--help`` and ``--version`` answer at once.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+DONE, STEPS_FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    try:
+        return int(options.handler(options))
+    except (ValueError, OSError) as error:
+        if options.debug:
+            raise
+        print(f"jcc-pyomo: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("jcc-pyomo: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jcc-pyomo",
+        description="Joint-chance-constrained dispatch of PV on distribution feeders.",
+        epilog="Exit status: 0 done, 1 some step has no valid dispatch, 2 bad input.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for add in (_add_run, _add_init, _add_solvers):
+        add(commands)
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"jcc-pyomo {version('jcc-pyomo')}")
+        parser.exit()
+
+
+def _add_parallel_options(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="use N local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+
+
+def _add_run(commands: Any) -> None:
+    parser = commands.add_parser(
+        "run",
+        help="run a study",
+        description="Train, dispatch each test step with each method, validate, and report. "
+        "The same command resumes a run that was stopped.",
+    )
+    parser.add_argument(
+        "study",
+        nargs="?",
+        default="ieee37",
+        metavar="STUDY",
+        help="a study file, or a built-in study: ieee37 (the default) or ieee37-three-phase",
+    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument(
+        "--method",
+        action="append",
+        dest="methods",
+        metavar="NAME",
+        help="run this method instead of the study's; repeat it for several",
+    )
+    parser.add_argument("--solver", metavar="NAME", help="see `jcc-pyomo solvers`")
+    parser.add_argument(
+        "--epsilon", type=float, metavar="E", help="the allowed probability of violation, as 0.02"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed of all random draws")
+    parser.add_argument(
+        "--sweep",
+        type=float,
+        action="append",
+        metavar="E",
+        help="also run at this epsilon, for the curve of cost against risk; repeat it for several",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace another run in DIR")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_parallel_options(parser)
+    parser.set_defaults(handler=_run)
+
+
+def _run(options: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from jcc_pyomo.parallel import WorkerLostError
+    from jcc_pyomo.study import Study
+
+    keys = ("methods", "solver", "epsilon", "seed", "sweep")
+    changes = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    study = Study.from_file(options.study, **changes)
+    try:
+        results = study.run(
+            options.out,
+            overwrite=options.overwrite,
+            jobs=options.jobs,
+            scheduler=options.scheduler,
+            progress=not options.quiet,
+        )
+    except WorkerLostError as error:
+        print(f"jcc-pyomo: {error}. The same command resumes the run.", file=sys.stderr)
+        return STEPS_FAILED
+    _print(f"{results}\n\nReport: {Path(options.out, 'report.html')}")
+    return STEPS_FAILED if results.failed_steps else DONE
+
+
+def _add_init(commands: Any) -> None:
+    parser = commands.add_parser(
+        "init",
+        help="write a study file to start from",
+        description="Write a commented study.toml, with sample profiles, that runs as it is.",
+    )
+    parser.add_argument(
+        "folder", nargs="?", default=".", metavar="DIR", help="where to write (default: here)"
+    )
+    parser.set_defaults(handler=_init)
+
+
+def _init(options: argparse.Namespace) -> int:
+    from jcc_pyomo.study.builtin import write_starter
+
+    study, *others = write_starter(options.folder)
+    _print(f"Wrote {study}, with {' and '.join(path.name for path in others)}. Run it with:")
+    _print(f"  jcc-pyomo run {study} --out {study.parent / 'results'}")
+    return DONE
+
+
+def _add_solvers(commands: Any) -> None:
+    parser = commands.add_parser(
+        "solvers",
+        help="list the solvers",
+        description="Show which solvers are here, what each can do, and how to get the rest.",
+    )
+    parser.set_defaults(handler=_solvers)
+
+
+def _solvers(_: argparse.Namespace) -> int:
+    import jcc_solvers
+
+    _print(jcc_solvers.describe())
+    return DONE
+
+
+def _print(text: str) -> None:
+    """Print users' names even where the console's encoding lacks their letters."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

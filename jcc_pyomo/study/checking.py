@@ -1,0 +1,74 @@
+"""Check one dispatch in AC power flow: against fresh draws, and against what really happened."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jcc_pyomo.study.plant import MAIN, Plant
+
+Record = dict[str, Any]
+
+# A risk this many times below or above epsilon is clear from as many times fewer draws.
+_FAR = 10
+_FEWEST_DRAWS = 200
+
+
+def column(group: str, name: str) -> str:
+    """The column of steps.csv with this figure for a group of limits."""
+    return name if group == MAIN else f"{group}_{name}"
+
+
+def validate(
+    plant: Plant, dispatch: Any, law: Any, step: int, model_risk: dict[str, float]
+) -> Record:
+    """The risk of ``dispatch`` under AC power flow, from fresh draws of ``law``."""
+    case = plant.case
+    draws, confidence = case.settings.validation.draws, case.settings.validation.confidence
+    if draws == 0:
+        return {}
+
+    def certificates(count: int, purpose: str) -> dict[str, Any]:
+        seed = case.seed(step, purpose)
+        return dispatch.validate(law, physics="ac", draws=count, seed=seed, confidence=confidence)
+
+    found = None
+    if all(not 1 / _FAR < model_risk[group] / eps < _FAR for group, eps in plant.epsilon.items()):
+        found = certificates(min(draws, max(draws // _FAR, _FEWEST_DRAWS)), "first look")
+        if any(
+            found[group].lower <= eps < found[group].upper for group, eps in plant.epsilon.items()
+        ):
+            found = None
+    found = found or certificates(draws, "validate")
+    record = {"ac_draws": found[MAIN].draws, "ac_diverged": found[MAIN].diverged}
+    for group, certificate in found.items():
+        record[column(group, "ac_risk")] = certificate.estimate
+        record[column(group, "ac_risk_lower")] = certificate.lower
+        record[column(group, "ac_risk_upper")] = certificate.upper
+    return record
+
+
+def replay(plant: Plant, dispatch: Any, law: Any, step: int) -> tuple[Record, Any]:
+    """What ``dispatch`` did in its first step, with the PV and loads that really came."""
+    real = dispatch.replay(plant.outcome(step, law))
+    planned_vm_pu = first_step(dispatch.vm_pu)
+    record = {
+        "forecast_vm_max_pu": planned_vm_pu.max(),
+        "forecast_vm_min_pu": planned_vm_pu.min(),
+        "realized_vm_max_pu": real.vm_pu[0].max(),
+        "realized_vm_min_pu": real.vm_pu[0].min(),
+        "curtailed_mw": real.curtailed_mw[0].sum(),
+    }
+    # NaN, where the flow did not converge, counts as a violation.
+    violated, start = ~(real.excess <= 0) & real.step_violated[0], 0
+    for group, rows in plant.problem.rows.items():
+        now = np.array([row.step == 0 for row in rows])
+        record[column(group, "realized_violation")] = violated[start : start + len(rows)][now].any()
+        start += len(rows)
+    return record, real
+
+
+def first_step(table: Any) -> np.ndarray:
+    """The first step of a dispatch's Series (one step) or DataFrame (a horizon)."""
+    return np.atleast_2d(table.to_numpy())[0]

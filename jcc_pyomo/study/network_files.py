@@ -1,0 +1,89 @@
+"""Read a network from a pandapower, MATPOWER or OpenDSS file."""
+
+from __future__ import annotations
+
+import importlib.util
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jcc_networks
+
+from jcc_pyomo.study.study_file import decode
+
+
+def read_network(path: Path) -> Any:
+    """The pandapower net or three-phase feeder in ``path``, whose suffix gives the format."""
+    if path.suffix.lower() not in _READERS:
+        raise ValueError(
+            f"{path.name} must end in .json or .xlsx (pandapower), .m or .mat (MATPOWER), or .dss "
+            "(OpenDSS). Pickles are not read, as they can run code"
+        )
+    kind, read = _READERS[path.suffix.lower()]
+    try:
+        return read(path)
+    except Exception as error:  # The libraries raise every kind, and even UserWarning.
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"cannot read {path.name} as {kind}: {cause[:1500]}") from error
+
+
+def _pandapower_json(path: Path) -> Any:
+    import pandapower
+
+    text = decode(path.read_bytes())
+    if "\ufffd" in text:
+        raise ValueError("it is not UTF-8. Save it as UTF-8")
+    # skip_checks keeps its default: objects in the file are not trusted.
+    return _with_buses(pandapower.from_json_string(text, convert=True))
+
+
+def _pandapower_excel(path: Path) -> Any:
+    import pandapower
+
+    return _with_buses(pandapower.from_excel(str(path)))
+
+
+def _with_buses(net: Any) -> Any:
+    if type(net).__name__ != "pandapowerNet" or net.bus.empty:
+        raise ValueError("it holds no buses. Write it with pandapower.to_json or to_excel")
+    return net
+
+
+def _matpower_script(path: Path) -> Any:
+    if importlib.util.find_spec("matpowercaseframes") is None:
+        raise ValueError("that needs an extra: pip install 'jcc-pyomo[matpower]'")
+    text = decode(path.read_bytes())
+    # MATPOWER's distribution cases end with code that converts kW and ohms. The parser would
+    # skip it, and give a network that is wrong by a factor of a thousand.
+    if code := re.search(r"^[ \t]*mpc\.(bus|gen|branch)[ \t]*\(.*=.*", text, re.MULTILINE):
+        line = text.count("\n", 0, code.start()) + 1
+        raise ValueError(
+            f"line {line} changes the data with MATLAB code, which is not run here: "
+            f"{code[0].strip()[:80]!r}. Write the finished case with MATPOWER's savecase"
+        )
+    return _matpower(text.encode("ascii", "replace"), ".m")
+
+
+def _matpower(content: bytes, suffix: str) -> Any:
+    from pandapower.converter.matpower import from_mpc
+    from pandapower.toolbox import reindex_buses
+
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"case{suffix}")
+        copy.write_bytes(content)
+        net = _with_buses(from_mpc(str(copy)))
+    # The converter counts from 0. Users know their buses by MATPOWER's numbers.
+    reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
+    net.bus["name"] = net.bus["name"].where(net.bus["name"].notna(), net.bus.index.astype(str))
+    return net
+
+
+_READERS: dict[str, tuple[str, Callable[[Path], Any]]] = {
+    ".json": ("a pandapower network", _pandapower_json),
+    ".xlsx": ("a pandapower network", _pandapower_excel),
+    ".m": ("a MATPOWER case", _matpower_script),
+    ".mat": ("a MATPOWER case", lambda path: _matpower(path.read_bytes(), ".mat")),
+    ".dss": ("an OpenDSS circuit", lambda path: jcc_networks.from_opendss(path)),
+}

@@ -1,0 +1,232 @@
+"""What a study found, and the files that hold it."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT = 1
+
+_TEXT_COLUMNS = ("method", "status", "message", "unit")
+# Where a spreadsheet would start a formula. It may split cells at semicolons and tabs as well.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@'])")
+_ESCAPE = re.compile(r"(^|[;\t\r\n])'")
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The results of a study.
+
+    Three risks stand side by side. ``model_*`` is under the error model and the network model that
+    the method used, ``ac_*`` is from fresh draws of the error model through AC power flow, and
+    ``realized_*`` is what really happened, replayed through AC power flow.
+
+    Attributes
+    ----------
+    summary : dict
+        Totals by method, with the settings, seed and versions: ``summary.json``.
+    steps : DataFrame
+        One row for each time and method: ``steps.csv``.
+    curtailment : DataFrame
+        One row for each time, method and curtailed PV system: ``curtailment.csv``.
+    details : dict
+        What only the report draws: ``details.json``.
+
+    Examples
+    --------
+    >>> results = Results.load("results/demo")  # doctest: +SKIP
+    >>> results.summary["methods"]["optimal"]["curtailed_mwh"]  # doctest: +SKIP
+    """
+
+    summary: dict[str, Any]
+    steps: pd.DataFrame = field(repr=False)
+    curtailment: pd.DataFrame = field(repr=False)
+    details: dict[str, Any] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Results({self.summary['name']!r}, methods={list(self.summary['methods'])})"
+
+    def __str__(self) -> str:
+        summary, test = self.summary, self.summary["test"]
+        lines = [
+            f"{summary['name']}: epsilon {100 * summary['epsilon']:g}%, {test['steps']} test steps "
+            f"of {summary['step_minutes']:g} minutes, {summary['error_model']} errors",
+            "",
+            self.table().to_string(),
+            "",
+            "Risks are under the error model. The replay is what really happened, under AC:",
+            *(f"  {method}: {verdict}" for method, verdict in self.verdicts().items()),
+        ]
+        if summary["classifier"]:
+            rates = summary["classifier"]["weighted"]
+            lines.append(
+                f"Classifier, of all test rows: {_percent(rates['missed_share'])} wrongly left out "
+                f"(caught after the solve), {_percent(rates['needless_share'])} needlessly kept."
+            )
+        for step in self.steps[self.steps["failed"]].head(3).itertuples():
+            lines.append(f"Failed: {step.method} at {step.time}, {step.status}: {step.message}")
+        return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
+
+    @property
+    def failed_steps(self) -> int:
+        """The steps with no valid dispatch, over all methods and the sweep."""
+        summary = self.summary
+        swept = [point for point in summary["sweep"] if point["epsilon"] != summary["epsilon"]]
+        return sum(totals["failed_steps"] for totals in [*summary["methods"].values(), *swept])
+
+    def table(self) -> pd.DataFrame:
+        """The totals as text, a column for each method: Table I of Baker and Bernstein."""
+        physics = self.summary.get("settings", {}).get("physics", "linear")
+        model = "linear model" if physics == "linear" else "method's certificate"
+        rows: dict[str, Callable[[dict[str, Any]], str]] = {
+            "Total cost": lambda totals: f"{totals['cost']:.5g}",
+            "Curtailed energy (MWh)": lambda totals: f"{totals['curtailed_mwh']:.4g}",
+            f"Highest risk, {model}": lambda totals: _percent(totals["max_model_risk"]),
+            "Highest risk, AC draws": lambda totals: _percent(totals["max_ac_risk"]),
+            "Steps over epsilon beyond chance": lambda totals: _count(totals["steps_over_epsilon"]),
+            "Replay: violated / curtailing steps": lambda totals: (
+                f"{totals['realized_violations']} / {totals['curtailing_steps']}"
+            ),
+            "Replay: realised rate": lambda totals: _percent(totals["realized_violation_rate"]),
+            "Failed steps": lambda totals: str(totals["failed_steps"]),
+            "Seconds solving": lambda totals: f"{totals['seconds']:.1f}",
+        }
+        return pd.DataFrame(
+            {
+                method: {label: cell(totals) for label, cell in rows.items()}
+                for method, totals in self.summary["methods"].items()
+            }
+        )
+
+    def verdicts(self) -> dict[str, str]:
+        """For each method, in plain words, whether the promise held on what really happened."""
+        return {
+            method: _verdict(totals, self.summary["epsilon"], self.summary["confidence"])
+            for method, totals in self.summary["methods"].items()
+        }
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> Results:
+        """Read the results that a study wrote to ``folder``."""
+        folder = Path(folder)
+        if not (folder / "summary.json").is_file():
+            raise ValueError(f"{folder} holds no finished study: it has no summary.json")
+        try:
+            summary = _read_json(folder / "summary.json")
+            zone = summary["timezone"]
+            return cls(
+                summary,
+                _read_csv(folder / "steps.csv", zone),
+                _read_csv(folder / "curtailment.csv", zone),
+                _read_json(folder / "details.json"),
+            )
+        except (OSError, KeyError, json.JSONDecodeError, pd.errors.ParserError) as error:
+            raise ValueError(
+                f"the results in {folder} are incomplete or damaged ({error}). Run the study again"
+            ) from error
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.2f}%"
+
+
+def _count(number: int | None) -> str:
+    return "-" if number is None else str(number)
+
+
+def _verdict(totals: dict[str, Any], epsilon: float, confidence: float) -> str:
+    def evidence(violations: str, steps: str, prefix: str) -> str:
+        lower, upper = totals[f"{prefix}_violation_interval"]
+        return (
+            f"a limit was broken in {totals[violations]} of {totals[f'{steps}_steps']} {steps} "
+            f"steps ({_percent(totals[f'{prefix}_violation_rate'])}; {100 * confidence:g}% "
+            f"interval {_percent(lower)} to {_percent(upper)})"
+        )
+
+    target = f"{100 * epsilon:g}%"
+    subject = f"The {target} promise" if totals["promises"] else f"No promise; a {target} target"
+    outcome = {
+        "held": "held" if totals["promises"] else "was met",
+        "consistent": "was exceeded, but within sampling error",
+        "broken": "was broken" if totals["promises"] else "was missed",
+        "untested": "was not tested, as no step curtailed",
+    }[totals["verdict"]]
+    facts = []
+    if totals["curtailing_steps"]:
+        facts.append(evidence("realized_violations", "curtailing", "realized"))
+    if totals["daylight_violations"] > totals["realized_violations"]:
+        facts.append(evidence("daylight_violations", "daylight", "daylight"))
+    text = f"{subject} {outcome}" + (f": {', and '.join(facts)}." if facts else ".")
+    if totals["failed_steps"]:
+        text += f" Steps with no valid dispatch: {totals['failed_steps']}."
+    if loading := totals.get("loading"):
+        own = _verdict(
+            loading | {"promises": totals["promises"], "failed_steps": 0},
+            loading["epsilon"],
+            confidence,
+        )
+        text += f" Loading limits: {own[0].lower()}{own[1:]}"
+    return text
+
+
+def to_files(results: Results) -> dict[str, str]:
+    """The text of the files that `Results.load` reads, by name."""
+    return {
+        "steps.csv": _csv(results.steps),
+        "curtailment.csv": _csv(results.curtailment),
+        "details.json": json.dumps(plain(results.details)) + "\n",
+        "summary.json": json.dumps(plain(results.summary), indent=2) + "\n",
+    }
+
+
+def plain(value: Any) -> Any:
+    """``value`` in the types of strict JSON: NumPy becomes Python, and NaN becomes None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _csv(table: pd.DataFrame) -> str:
+    escaped = {
+        column: [_FORMULA_START.sub(r"\1'", text) for text in table[column]]
+        for column in _TEXT_COLUMNS
+        if column in table
+    }
+    times = [time.isoformat() for time in table["time"]]
+    return table.assign(time=times, **escaped).to_csv(index=False, lineterminator="\n")
+
+
+def _read_csv(path: Path, zone: str | None) -> pd.DataFrame:
+    table = pd.read_csv(
+        path,
+        converters=dict.fromkeys(_TEXT_COLUMNS, lambda text: _ESCAPE.sub(r"\1", text)),
+        float_precision="round_trip",
+    )
+    times = pd.to_datetime(table["time"], utc=zone is not None, format="ISO8601")
+    return table.assign(time=times if zone is None else times.dt.tz_convert(zone))
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    content = json.loads(path.read_text(encoding="utf-8-sig"))
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise ValueError(f"{path} was not written by jcc-pyomo: it has no format number")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this jcc-pyomo reads up to format {FORMAT}: "
+            "pip install --upgrade jcc-pyomo"
+        )
+    return content

@@ -1,0 +1,142 @@
+"""The output folder: finished days are kept as they come, and results appear whole or not at all.
+
+While a run lasts, its days are rows of an SQLite file. SQLite commits each one atomically, and its
+lock keeps a second run out of the folder and ends with the process, however that ends.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from jcc_pyomo.study.results import FORMAT
+
+CHECKPOINT = "unfinished.sqlite"
+#: Every file that a run may write. The summary marks a finished run, so it is written last.
+OWN_FILES = (
+    "steps.csv",
+    "curtailment.csv",
+    "details.json",
+    "classifier.json",
+    "report.html",
+    "summary.json",
+)
+_WAYS_OUT = "Choose another folder, or replace that run with --overwrite"
+
+
+def holds_finished(folder: Path, fingerprint: str) -> bool:
+    """Whether ``folder`` holds the whole results of the study with this fingerprint."""
+    return _finished_fingerprint(folder) == fingerprint and not (folder / CHECKPOINT).exists()
+
+
+def _finished_fingerprint(folder: Path) -> str | None:
+    try:
+        return str(json.loads((folder / "summary.json").read_bytes())["fingerprint"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+class Store:
+    """The parts of one run, in ``folder``, or in memory if that is None.
+
+    ``fingerprint`` identifies the study's settings and data. An unfinished run with the same one
+    is resumed. Any other run in the folder is refused, unless ``overwrite`` is set; even then its
+    results stay until the new ones are complete.
+    """
+
+    def __init__(self, folder: Path | None, fingerprint: str, *, overwrite: bool = False) -> None:
+        self._folder = folder
+        if folder is not None:
+            _check_folder(folder, overwrite)
+            folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self._open(f"{FORMAT}:{fingerprint}", overwrite)
+        except sqlite3.DatabaseError as error:
+            self.close()
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise ValueError(
+                    f"another run is writing to {folder}. Wait for it, or choose another folder"
+                ) from None
+            raise ValueError(
+                f"cannot use {CHECKPOINT} in {folder} ({error}). Check that the folder can be "
+                "written to; if that file is damaged, delete it to start again"
+            ) from None
+
+    def _open(self, identity: str, overwrite: bool) -> None:
+        path = ":memory:" if self._folder is None else self._folder / CHECKPOINT
+        self._database = sqlite3.connect(path, timeout=0, isolation_level=None)
+        run = self._database.execute
+        run("PRAGMA locking_mode = EXCLUSIVE")
+        run("BEGIN EXCLUSIVE")
+        run("CREATE TABLE IF NOT EXISTS parts (key TEXT PRIMARY KEY, value TEXT)")
+        found = self.get("identity")
+        if found != identity:
+            if found is not None and not overwrite:
+                self.close()
+                raise ValueError(
+                    f"{self._folder} holds an unfinished run with other settings, data or "
+                    f"versions. {_WAYS_OUT}"
+                )
+            run("DELETE FROM parts")
+            self.put("identity", identity)
+        run("COMMIT")
+
+    def __contains__(self, key: str) -> bool:
+        query = "SELECT 1 FROM parts WHERE key = ?"
+        return self._database.execute(query, (key,)).fetchone() is not None
+
+    def get(self, key: str) -> Any:
+        """The part stored under ``key``, or None."""
+        row = self._database.execute("SELECT value FROM parts WHERE key = ?", (key,)).fetchone()
+        return None if row is None else json.loads(row[0])
+
+    def put(self, key: str, value: Any) -> None:
+        """Keep a part, which must be JSON's types."""
+        try:
+            self._database.execute("REPLACE INTO parts VALUES (?, ?)", (key, json.dumps(value)))
+        except sqlite3.OperationalError as error:
+            raise OSError(f"cannot write to {self._folder}: {error}") from error
+
+    def publish(self, files: dict[str, str]) -> None:
+        """Replace the folder's results with ``files``, and end the run."""
+        folder = self._folder
+        if folder is None:
+            return
+        drafts = {name: folder / f".{name}.draft" for name in OWN_FILES}
+        for name, text in files.items():
+            with drafts[name].open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+        # Without its summary, a mix of old and new files cannot pass for a finished run.
+        (folder / "summary.json").unlink(missing_ok=True)
+        for name, draft in drafts.items():
+            if name in files:
+                draft.replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+        self.close()
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Release the folder. What was stored stays for a later run."""
+        if hasattr(self, "_database"):
+            self._database.close()
+
+
+def _check_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; the results need a folder")
+    if (folder / CHECKPOINT).exists():
+        return
+    if _finished_fingerprint(folder) is not None:
+        if not overwrite:
+            raise ValueError(f"{folder} holds the results of another run. {_WAYS_OUT}")
+    elif foreign := [name for name in OWN_FILES if (folder / name).exists()]:
+        raise ValueError(
+            f"{folder} holds {', '.join(foreign)}, but no run of jcc-pyomo that accounts for "
+            "them, so they will not be replaced. Move them, or choose another folder"
+        )

@@ -1,0 +1,240 @@
+"""From the days' records to the tables and totals of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jcc_pyomo.risk.certificate import binomial_upper
+from jcc_pyomo.study.case import Case, versions
+from jcc_pyomo.study.checking import Record, column
+from jcc_pyomo.study.dispatching import Lane
+from jcc_pyomo.study.forecast import violation_rate
+from jcc_pyomo.study.network import name_or
+from jcc_pyomo.study.plant import LOADING, MAIN
+from jcc_pyomo.study.results import FORMAT
+
+_GROUP_COLUMNS = [
+    "model_risk",
+    "model_risk_upper",
+    "ac_risk",
+    "ac_risk_lower",
+    "ac_risk_upper",
+    "realized_violation",
+]
+_COLUMNS = [
+    "time",
+    "method",
+    "status",
+    "failed",
+    "daylight",
+    "curtailing",
+    "cost",
+    "load_mw",
+    "forecast_mw",
+    "available_mw",
+    "expected_curtailed_mw",
+    "curtailed_mw",
+    "reactive_mvar",
+    "storage_mw",
+    "stored_mwh",
+    "proposed_rows",
+    "active_rows",
+    "overlap",
+    "epsilon",
+    "model_risk",
+    "model_risk_upper",
+    "ac_risk",
+    "ac_risk_lower",
+    "ac_risk_upper",
+    "ac_draws",
+    "ac_diverged",
+    "uncontrolled_vm_max_pu",
+    "forecast_vm_max_pu",
+    "forecast_vm_min_pu",
+    "realized_vm_max_pu",
+    "realized_vm_min_pu",
+    "realized_violation",
+    "seconds",
+    "message",
+]
+_SWEEP_KEYS = [
+    "cost",
+    "curtailed_mwh",
+    "max_violation_probability",
+    "realized_violation_rate",
+    "realized_violation_interval",
+    "failed_steps",
+]
+
+
+def conditions(case: Case, survey: dict[int, Record]) -> pd.DataFrame:
+    """By test step, the columns of steps.csv that are the same for every method."""
+    test, pv = case.test, len(case.settings.pv)
+    measured = case.measured.to_numpy()[test]
+    loads = case.wiring.grid.loads
+    other_loads_mw = loads["p_mw"][~case.shares("load", loads.index).any(axis=1)].sum()
+    return pd.DataFrame(
+        {
+            "time": case.measured.index[test],
+            "daylight": case.forecaster.daylight[test],
+            "load_mw": measured[:, pv:].sum(axis=1) + other_loads_mw,
+            "forecast_mw": case.forecaster.points[test, :pv].sum(axis=1),
+            "available_mw": measured[:, :pv].sum(axis=1),
+            "uncontrolled_vm_max_pu": np.array([survey[s].get("vm_max_pu") for s in test], float),
+        },
+        index=test,
+    )
+
+
+def lane_tables(
+    case: Case, lane: Lane, days: Iterable[Record], common: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A lane's rows of steps.csv and of curtailment.csv."""
+    columns = _COLUMNS.copy()
+    if case.settings.limits.loading_epsilon is not None:
+        columns += [column(LOADING, name) for name in _GROUP_COLUMNS]
+    flags = ["failed", "curtailing", *(name for name in columns if name.endswith("violation"))]
+    own = [name for name in columns if name not in (*common, "method")]
+    numbers = [name for name in own if name not in ("status", "message")]
+    parts, curtailed = [], []
+    for day in days:
+        part = pd.DataFrame(day["steps"]).set_index("step").reindex(columns=own)
+        parts.append(part.astype(dict.fromkeys(numbers, float) | {"message": object}))
+        curtailed.append(np.array(day["curtailment"], dtype=float).reshape(-1, 4))
+    steps = pd.concat(parts).join(common).assign(method=lane.method.name)[columns]
+    steps[flags] = steps[flags] == 1
+    steps["seconds"] = steps["seconds"].fillna(0.0)
+    steps["message"] = steps["message"].where(steps["message"].notna(), "")
+
+    step, position, fraction, curtailed_mw = np.concatenate(curtailed).T
+    sgens = case.wiring.grid.sgens
+    names = np.array([name_or(name, f"sgen {i}") for i, name in sgens["name"].items()], object)
+    position = position.astype(int)
+    curtailment = pd.DataFrame(
+        {
+            "time": case.measured.index[step.astype(int)],
+            "method": lane.method.name,
+            "unit": names[position],
+            "sgen": sgens.index[position],
+            "phase": sgens["phase"].to_numpy()[position]
+            if case.wiring.grid.three_phase
+            else np.nan,
+            "fraction": fraction,
+            "curtailed_mw": curtailed_mw,
+        }
+    )
+    return steps, curtailment
+
+
+def totals(case: Case, lane: Lane, steps: pd.DataFrame) -> Record:
+    """What summary.json says of one lane."""
+    hours = case.step_minutes / 60
+    found = {
+        "promises": lane.method.promises,
+        "cost": steps["cost"].sum(),
+        "curtailed_mwh": hours * steps["curtailed_mw"].sum(),
+        "expected_curtailed_mwh": hours * steps["expected_curtailed_mw"].sum(),
+        "available_mwh": hours * steps["available_mw"].sum(),
+        **_risks(case, steps, MAIN, lane.epsilon),
+        "failed_steps": steps["failed"].sum(),
+        "seconds": steps["seconds"].sum(),
+    }
+    if (epsilon := case.settings.limits.loading_epsilon) is not None:
+        found[LOADING] = {"epsilon": epsilon, **_risks(case, steps, LOADING, epsilon)}
+    return found
+
+
+def _risks(case: Case, steps: pd.DataFrame, group: str, epsilon: float) -> Record:
+    confidence = case.settings.validation.confidence
+    model, ac = (steps[column(group, name)].max() for name in ("model_risk", "ac_risk"))
+    violated, dispatched = steps[column(group, "realized_violation")], steps["cost"].notna()
+    curtailing, daylight = (
+        violation_rate(violated, counted & dispatched, steps["time"], confidence)
+        for counted in (steps["curtailing"], steps["daylight"])
+    )
+    if max(curtailing.lower, daylight.lower) > epsilon:
+        verdict = "broken"
+    elif (daylight.rate or 0) > epsilon or (curtailing.rate or 0) > epsilon:
+        verdict = "consistent"
+    else:
+        verdict = "untested" if curtailing.rate is None else "held"
+    return {
+        "max_violation_probability": model if np.isnan(ac) else ac,
+        "max_model_risk": model,
+        "max_ac_risk": ac,
+        "steps_over_epsilon": _steps_over(steps, group, epsilon, confidence),
+        "curtailing_steps": curtailing.steps,
+        "realized_violations": curtailing.violations,
+        "realized_violation_rate": curtailing.rate,
+        "realized_violation_interval": [curtailing.lower, curtailing.upper],
+        "daylight_steps": daylight.steps,
+        "daylight_violations": daylight.violations,
+        "daylight_violation_rate": daylight.rate,
+        "daylight_violation_interval": [daylight.lower, daylight.upper],
+        "verdict": verdict,
+    }
+
+
+def _steps_over(steps: pd.DataFrame, group: str, epsilon: float, confidence: float) -> int | None:
+    """The steps whose AC risk exceeds epsilon by more than chance explains.
+
+    The confidence is shared among the solved steps. Otherwise one in twenty of a method that is
+    exactly at epsilon would be counted.
+    """
+    risk = steps[column(group, "ac_risk")]
+    if risk.isna().all():
+        return None
+    each = 1 - (1 - confidence) / max((steps["status"] != "idle").sum(), 1)
+    over = risk > epsilon
+    return sum(
+        1 - binomial_upper(round((1 - share) * draws), int(draws), each) > epsilon
+        for share, draws in zip(risk[over], steps["ac_draws"][over], strict=True)
+    )
+
+
+def summarize(case: Case, by_lane: dict[Lane, Record], rows: int, classifier: Any) -> Record:
+    """The content of summary.json."""
+    settings, times = case.settings, case.measured.index
+
+    def period(steps: np.ndarray) -> Record:
+        start, end = times[steps[0]].isoformat(), times[steps[-1]].isoformat()
+        return {"start": start, "end": end, "steps": len(steps)}
+
+    corrections = [lane.correction(case) for lane in by_lane]
+    notes = [*case.notes, *(each.note for each in corrections if each and each.note)]
+    swept = sorted(by_lane, key=lambda lane: lane.epsilon) if settings.sweep else []
+    return {
+        "format": FORMAT,
+        "name": settings.name,
+        "description": settings.description,
+        "epsilon": settings.epsilon,
+        "methods": {
+            lane.method.name: found
+            for lane, found in by_lane.items()
+            if lane.epsilon == settings.epsilon
+        },
+        "sweep": [
+            {"epsilon": lane.epsilon, "method": lane.method.name}
+            | {key: by_lane[lane][key] for key in _SWEEP_KEYS}
+            for lane in swept
+            if lane.method.promises
+        ],
+        "classifier": classifier,
+        "notes": list(dict.fromkeys(notes)),
+        "v_max_pu": settings.limits.v_max_pu,
+        "v_min_pu": settings.limits.v_min_pu,
+        "error_model": settings.forecast.errors,
+        "step_minutes": case.step_minutes,
+        "timezone": None if times.tz is None else str(times.tz),
+        "rows": rows,
+        "confidence": settings.validation.confidence,
+        "train": period(case.train),
+        "test": period(case.test),
+        "seed": settings.seed,
+        "settings": settings.model_dump(mode="json"),
+        "versions": versions(),
+    }
