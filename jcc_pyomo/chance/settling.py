@@ -19,7 +19,7 @@ Family = Callable[[np.ndarray], Point]
 
 _MAX_ATTEMPTS = 14
 #: Levels within this ratio of each other are not told apart.
-_RESOLUTION = 1.03
+_RESOLUTION = 1.01
 _LADDER = np.concatenate([[1e-6, 1e-4, 1e-3, 0.004, 0.016, 0.032], 1.1 ** np.arange(-29.0, 22.0)])
 
 
@@ -50,51 +50,54 @@ def settle(problem: Problem, family: Family, *, ceiling: float, timed: bool = Fa
 
 def _search(problem: Problem, family: Family, ceiling: float, timed: bool) -> Settled:
     """Where fresh draws are to be had: certify a solution, and aim the next by what was found."""
-    epsilon = np.array([rows.epsilon for rows in problem.constraints])
-    levels = np.ones(len(epsilon))
-    low, high = np.zeros(len(epsilon)), np.full(len(epsilon), np.inf)
-    chosen: Settled | None = None
+    levels = np.ones(len(problem.constraints))
+    low, high = np.zeros(len(levels)), np.full(len(levels), np.inf)
+    best: Settled | None = None
+    failure: Settled | None = None
     for _ in range(_MAX_ATTEMPTS):
         point = family(levels)
-        if not point.found:
-            chosen = chosen or Settled(point, levels)
-            if point.status != "infeasible" or chosen.holds:
-                return replace(chosen, finished=point.status != "limit")
-            low, done, step = levels, levels >= ceiling, np.full(len(levels), 1.5)
-        else:
+        if point.found:
             estimates = problem.certify(point)
             holds = holding(problem, estimates)
-            if chosen is not None and chosen.holds:
-                if holds.all() and problem.cost(point) >= problem.cost(chosen.point):
-                    return chosen
-                if holds.all():
-                    chosen = Settled(point, levels, estimates, True)
+            tried = Settled(point, levels, estimates, bool(holds.all()))
+            if not tried.holds:
+                # Between an infeasible level and an unsafe one, "infeasible" is the true answer.
+                failure = failure if failure and not failure.point.found else tried
+            elif best and problem.cost(point) >= problem.cost(best.point):
+                return best
             else:
-                chosen = Settled(point, levels, estimates, bool(holds.all()))
-            risk, upper, certain = np.array([[e.risk, e.upper, e.certain] for e in estimates]).T
-            margin = upper - risk
-            spent = upper + 1.5 * margin >= epsilon * (1 - problem.precision / 2)
+                best = tried
+            spent, step = _aim(problem, estimates)
             binds = np.array([held.binding.any() for held in point.held])
             done = holds & (spent | ~binds | (levels >= ceiling))
             low, high = np.where(holds, levels, low), np.where(holds, high, levels)
-            low = np.where(low < high, low, 0.0)  # noise, or another constraint, undid the bracket
-            high = np.where(low < high, high, np.inf)
-            # Aim so that the next bound, with its own noise, is most likely just inside epsilon.
-            reach = np.maximum(np.minimum(upper + 0.7 * margin, certain), 1e-300)
-            step = np.clip(epsilon * (1 - problem.precision / 10) / reach, 1 / 8, 4)
-            done |= holds & (high < low * (1 + problem.precision))
-            if chosen.holds and np.all(done | ((high < low * _RESOLUTION) & (margin == 0))):
-                return chosen
-        if done.all():
-            return chosen
+            stale = low >= high  # noise, or another constraint's move, has undone the bracket
+            low, high = np.where(stale & ~holds, 0.0, low), np.where(stale & holds, np.inf, high)
+            if best and np.all(done | (high < low * _RESOLUTION)):
+                return best
+        else:
+            failure = Settled(point, levels)
+            if best or point.status != "infeasible" or np.all(levels >= ceiling):
+                return replace(best or failure, finished=point.status != "limit")
+            low, done, step = levels, levels >= ceiling, np.full(len(levels), 1.5)
         if timed and problem.out_of_time:
-            return replace(chosen, finished=False)
+            return replace(best or failure or tried, finished=False)
         proposal = np.minimum(levels * step, ceiling)
         inside = (low < proposal) & (proposal < high)
         halfway = np.sqrt(low * np.minimum(high, ceiling))
         levels = np.where(done, levels, np.where(inside | (low == 0), proposal, halfway))
-    assert chosen is not None
-    return chosen
+    return best or failure or tried
+
+
+def _aim(problem: Problem, estimates: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each epsilon is as good as spent, and the factor on its level that would spend it."""
+    epsilon = np.array([rows.epsilon for rows in problem.constraints])
+    risk, upper, certain = np.array([[e.risk, e.upper, e.certain] for e in estimates]).T
+    margin = upper - risk
+    spent = upper + 1.5 * margin >= epsilon * (1 - problem.precision / 4)
+    # The next bound has noise of its own, and should still fall inside epsilon.
+    reach = np.maximum(np.minimum(upper + 0.7 * margin, certain), 1e-300)
+    return spent, np.clip(epsilon * (1 - problem.precision / 10) / reach, 1 / 8, 4)
 
 
 def _climb(problem: Problem, family: Family, ceiling: float, timed: bool) -> Settled:

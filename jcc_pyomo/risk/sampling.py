@@ -29,6 +29,11 @@ class Sampling:
     precision: float = 0.01
     draws: int | None = None
 
+    @property
+    def relative_width(self) -> float:
+        """The precision, tightened for a large epsilon, of which each percent costs more."""
+        return self.precision * max(1 - self.epsilon, 0.5) ** 2
+
     def branch(self, number: int) -> Sampling:
         """The same settings on an independent stream."""
         return replace(self, stream=(*self.stream, number))
@@ -105,9 +110,14 @@ def monte_carlo(
     violations: Callable[[np.random.Generator, int], np.ndarray],
     shape: tuple[int, int],
     sampling: Sampling,
+    at_least: float = 0.0,
 ) -> Estimate:
-    """Plain Monte Carlo for (rows, dimension) coefficients; ``violations(rng, n)`` draws."""
-    wanted = draws_for(sampling.epsilon, sampling.precision, sampling.confidence)
+    """Plain Monte Carlo for (rows, dimension) coefficients; ``violations(rng, n)`` draws.
+
+    A risk that is known to be `at_least` some large value needs fewer draws.
+    """
+    risk = max(sampling.epsilon, min(at_least, 0.5))
+    wanted = draws_for(risk, sampling.relative_width, sampling.confidence)
     # Drawing and comparing a number each cost about as much as a hundred multiplications.
     total = sampling.count(wanted, shape[0] * shape[1] + 100 * sum(shape))
     rng = sampling.rng()

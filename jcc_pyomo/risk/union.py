@@ -41,12 +41,12 @@ def union_risk(
         return Estimate.computed(total, row_risk)
     rows = _Polyhedron(margins, _fewest_columns(directions), tail)
     if total > 1:  # importance sampling only gains while S_1 < 1
-        plain = monte_carlo(rows.violations, rows.directions.shape, sampling)
+        plain = monte_carlo(rows.violations, rows.directions.shape, sampling, float(row_risk.max()))
         return replace(plain, row_risk=row_risk)
 
     log_term = math.log(2 / (1 - sampling.confidence))
     mean, variance = rows.reciprocal_count(_PILOT_DRAWS, sampling.branch(0))
-    width = sampling.precision * max(mean, sampling.epsilon / (10 * total))
+    width = sampling.relative_width * max(mean, sampling.epsilon / (10 * total))
     # The bound's width is a / sqrt(n) + b / n: a quadratic in sqrt(n).
     a, b = math.sqrt(2 * variance * log_term), 7 * log_term / 3
     wanted = ((a + math.sqrt(a * a + 4 * b * width)) / (2 * width)) ** 2

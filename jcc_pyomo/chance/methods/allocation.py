@@ -62,6 +62,8 @@ class Allocation:
         self._shift, self._stretch = np.zeros(n), np.ones(n)
         self._centre, self._spread = np.full(n, self._z_least), np.zeros(n)
         self._seen, self._live = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+        # The larger epsilon is, the more of the rows' room a relative error in the risk stands for.
+        self._care = float(np.clip((2 / max(self._z_least, 0.1)) ** 2, 1, 12))
         self._cuts: list[_Cut] = []
         self._planes: list[tuple[np.ndarray, float]] = []
         #: The fall in joint risk if every row had one more standard deviation of room.
@@ -70,9 +72,8 @@ class Allocation:
     @property
     def is_convex(self) -> bool:
         """Whether the solutions that keep the promise are known to form a convex set in w."""
-        return isinstance(self.rows.law.tail, NormalTail | StudentTail) and not (
-            self.rows.steered.any()
-        )
+        elliptical = isinstance(self.rows.law.tail, NormalTail | StudentTail)
+        return elliptical and self.rows.epsilon <= 0.5 and not self.rows.steered.any()
 
     def learn(self, w: np.ndarray, held: Held, *, first: bool) -> bool:
         """Look at a solution. If it is not yet right, improve the model and return False."""
@@ -127,7 +128,8 @@ class Allocation:
             return Slopes(float(self._tail.sf(z).sum()), 0.0, np.ones(len(z)), None)
         assert isinstance(self._tail, NormalTail | StudentTail)
         affordable = int(2e9 / (len(z) * width(self.rows.law.covariance)))
-        draws = max(min(3000 + 128 * len(z), 30_000, affordable), 8 * len(z))
+        wanted = min(2000 + 128 * len(z), 20_000) * self._care
+        draws = max(min(int(wanted), affordable), 8 * len(z))
         sampling = replace(self._sampling, draws=draws)
         return union_slopes(z, directions, self._tail, sampling, turning=self.rows.steered.any())
 
@@ -136,7 +138,7 @@ class Allocation:
     ) -> tuple[np.ndarray, Slopes]:
         """Scale the rows' risks until the joint risk is near epsilon, where a cut must touch."""
         for _ in range(5):
-            if abs(math.log(slopes.risk / self._epsilon)) < 0.2:
+            if abs(math.log(slopes.risk / self._epsilon)) < 0.2 / math.sqrt(self._care):
                 break
             risk, joint = self._tail.sf(z), min(slopes.risk, 0.999)
             if isinstance(self._tail, CantelliTail):

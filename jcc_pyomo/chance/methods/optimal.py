@@ -22,6 +22,8 @@ from jcc_pyomo.chance.settling import Settled, holding, settle
 _LOOSE = 2e-3
 #: The highest level that the calibration tries.
 _CEILING = 8.0
+#: How often the master problem may be infeasible before that is believed.
+_MISSES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +93,8 @@ class Optimal:
         local |= not (closed or all(each.is_convex for each in allocations))
         finished = found.finished and (found.holds or closed or not safe)
         message = "" if finished else "The search for cheaper shares stopped before its end."
+        if any(rows.epsilon > 0.5 for rows in problem.constraints):
+            message += " No row was given more than 0.5, so some of epsilon may be left unspent."
         best = replace(best, lower_bound=bound, local=local, finished=finished, message=message)
         return _with_shares(problem, best)
 
@@ -109,6 +113,7 @@ class Optimal:
         point, ones, converged = start, np.ones(len(margins)), False
         if self.max_iterations == 0 or problem.out_of_time:
             return Settled(replace(start, status="limit"), ones, finished=False)
+        level, misses = 1.0, 0
         for iteration in range(self.max_iterations):
             verdicts = [
                 each.learn(share.w, held, first=iteration == 0)
@@ -123,15 +128,16 @@ class Optimal:
                     break
             if not point.found:
                 return Settled(point, ones, finished=point.status != "limit")
-            if problem.out_of_time:
+            misses += level > 1
+            if problem.out_of_time or misses > _MISSES:
                 break
         found = settle(
             problem,
-            lambda levels: point if np.all(levels == 1) else family(levels),
+            lambda levels: point if np.all(levels == level) else family(levels),
             ceiling=_CEILING,
             timed=True,
         )
-        return replace(found, finished=found.finished and converged)
+        return replace(found, finished=found.finished and (converged or misses > _MISSES))
 
 
 def _lower_bound(
