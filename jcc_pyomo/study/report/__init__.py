@@ -51,6 +51,7 @@ def render(results: "Results") -> str:
         panels = _panels(results)
     return environment.get_template("page.html.jinja").render(
         summary=summary,
+        loading=wording.loading_group(summary),
         tone=tone,
         headline=headline,
         verdicts=results.verdicts(),

@@ -77,7 +77,7 @@ def estimation(timing: Mapping[str, Any] | None) -> list[Panel]:
     date_axis(spent)
     return [
         finish(rows, f"Active rows, {day}"),
-        finish(spent, f"Time to estimate the overlap, all orders, {day}", keys),
+        finish(spent, f"Time to draw the errors and estimate the overlap, {day}", keys),
     ]
 
 

@@ -15,14 +15,16 @@ from jcc_pyomo.study.report.panel import (
     new_axes,
     risk_axis,
 )
-from jcc_pyomo.study.report.wording import known, percent
+from jcc_pyomo.study.report.wording import known, loading_group, percent
 
 
 def backtest(summary: Mapping[str, Any]) -> list[Panel]:
     """The realised rates with their intervals, over curtailing steps and over daylight."""
     panels = (
-        _rates(summary, "Violations in curtailing steps", "realized", "curtailing_steps"),
-        _rates(summary, "Violations in daylight steps", "daylight", "daylight_steps"),
+        _rates(group, f"{what} in {steps} steps", prefix, f"{steps}_steps")
+        for what, group in (("Violations", summary), ("Overloads", loading_group(summary)))
+        for prefix, steps in (("realized", "curtailing"), ("daylight", "daylight"))
+        if group
     )
     return [panel for panel in panels if panel]
 

@@ -1,6 +1,7 @@
 """Pictures over time: each shows the whole test period, and beside it the hardest day."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -18,7 +19,7 @@ from jcc_pyomo.study.report.panel import (
     new_axes,
     risk_axis,
 )
-from jcc_pyomo.study.report.wording import percent
+from jcc_pyomo.study.report.wording import loading_group, percent
 
 Lines = dict[Key, pd.Series]
 
@@ -87,22 +88,26 @@ class Timeline:
     def risks(self) -> list[Panel]:
         """Each step's risk against epsilon, and what was asked of the model if that varied."""
         epsilon = self._summary["epsilon"]
-        limit = {Key(f"ε = {percent(epsilon)}", INK, "dashed"): epsilon}
-        titles = {
-            "ac_risk": "Risk under AC power flow",
-            "model_risk": "Risk by the method's certificate",
-        }
+        views = [
+            ("Risk under AC power flow", "ac_risk", epsilon),
+            ("Risk by the method's certificate", "model_risk", epsilon),
+        ]
         if _numbers(self._steps, "epsilon").nunique() > 1:
-            titles["epsilon"] = "ε asked of the model, after online correction"
+            views.append(("ε asked of the model, after online correction", "epsilon", epsilon))
+        if loading := loading_group(self._summary):
+            views += [
+                (f"Overloading: {title}", f"loading_{column}", loading["epsilon"])
+                for title, column, _ in views[:2]
+            ]
         return [
             panel
-            for column, title in titles.items()
+            for title, column, level in views
             for panel in self.pair(
                 title,
                 "Probability of a violation",
                 self.by_method(column),
-                limit,
-                dress=lambda axes: risk_axis(axes, "y", epsilon),
+                {Key(f"ε = {percent(level)}", INK, "dashed"): level},
+                dress=partial(risk_axis, which="y", epsilon=level),
             )
         ]
 

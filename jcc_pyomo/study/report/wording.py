@@ -24,10 +24,10 @@ class Outcome:
 # From worst to best, which is the order of the headline.
 _OUTCOMES = {
     "broken": Outcome("bad", "Broken", "The promise was broken{}."),
-    "over": Outcome("bad", "Above ε", "The simulated risk was above the promise in some steps{}."),
+    "over": Outcome("bad", "Above ε", "The simulated risk was above ε in some steps{}."),
     "failed": Outcome("bad", "Failed steps", "Some steps have no valid dispatch{}."),
     "consistent": Outcome(
-        "unsure", "Not settled", "The test cannot tell whether the promise held{}."
+        "unsure", "In doubt", "The promise is in doubt{}: exceeded, but within sampling error."
     ),
     "untested": Outcome("unsure", "Not tested", "The promise was not put to the test{}."),
     "held": Outcome("good", "Held", "The promise held{}."),
@@ -39,12 +39,23 @@ def outcome(figures: Mapping[str, Any]) -> Outcome:
     """A method's worst finding: a good replay never hides a risk above epsilon or a failed step."""
     if not figures["promises"]:
         return _NO_PROMISE
-    if figures["verdict"] != "broken":
-        if figures.get("steps_over_epsilon"):
-            return _OUTCOMES["over"]
-        if figures["failed_steps"]:
-            return _OUTCOMES["failed"]
-    return _OUTCOMES[figures["verdict"]]
+    groups = [figures, figures.get("loading") or figures]
+    findings = {group["verdict"] for group in groups}
+    if any(group.get("steps_over_epsilon") for group in groups):
+        findings.add("over")
+    if figures["failed_steps"]:
+        findings.add("failed")
+    return next(each for finding, each in _OUTCOMES.items() if finding in findings)
+
+
+def loading_group(summary: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The summary as it reads for the loading limits, if they have an epsilon of their own."""
+    methods = {
+        name: each["loading"] for name, each in summary["methods"].items() if "loading" in each
+    }
+    if not methods:
+        return None
+    return {**summary, "methods": methods, "epsilon": next(iter(methods.values()))["epsilon"]}
 
 
 def headline(methods: Mapping[str, Mapping[str, Any]]) -> tuple[str, str]:

@@ -138,6 +138,21 @@ def test_every_step_failed():
     assert not {"risk", "backtest", "curtailment"} & set(page.sections)
 
 
+def test_loading_limits_with_their_own_epsilon_are_a_second_promise():
+    results = bare()
+    results.steps["loading_ac_risk"] = 0.09
+    results.summary["methods"]["optimal"]["loading"] = made_up.totals(
+        epsilon=0.05, steps_over_epsilon=24, max_violation_probability=0.09, realized_violations=7
+    )
+
+    page = Page(render(results))
+
+    assert "any overload is at most 5%" in page.sections["verdict"]
+    assert "risk of an overload was above ε, beyond sampling error" in page.sections["verdict"]
+    assert "10%" in page.picture("Overloading: Risk under AC")
+    assert "optimal: 7 of 200 (1.5%)" in page.picture("Overloads in curtailing steps")
+
+
 def test_a_single_step():
     results = bare()
     page = Page(render(replace(results, steps=results.steps[12:13])))
@@ -223,8 +238,9 @@ def test_a_row_that_saw_one_class_is_shaded_as_that_class(active, monkeypatch):
         ({"verdict": "broken"}, "bad", "The promise was broken with b. The promise held with a."),
         ({"verdict": "broken", "failed_steps": 1}, "bad", "The promise was broken with b."),
         ({"steps_over_epsilon": 1}, "bad", "The simulated risk was above"),
+        ({"loading": {"verdict": "broken"}}, "bad", "The promise was broken with b."),
         ({"failed_steps": 1}, "bad", "Some steps have no valid dispatch with b."),
-        ({"verdict": "consistent"}, "unsure", "The test cannot tell"),
+        ({"verdict": "consistent"}, "unsure", "The promise is in doubt with b"),
         ({"verdict": "untested"}, "unsure", "The promise was not put to the test with b."),
         ({"verdict": "broken", "promises": False}, "good", "The promise held with a."),
     ],
