@@ -16,6 +16,8 @@ from jcc_networks.equations import Equations
 
 #: The tables of devices, in the order of their positions, and the sign of their injection.
 DEVICE_SIGNS = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
+#: How near a first solution must be to that of the program that the network came from.
+AGREEMENT_PU = 1e-4
 STORAGE_COLUMNS = ["min_e_mwh", "max_e_mwh", "soc_percent", "min_p_mw", "max_p_mw"]
 
 

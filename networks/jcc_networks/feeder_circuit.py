@@ -45,8 +45,7 @@ def compile_feeder(feeder: Feeder) -> Circuit:
     admittance.eliminate_zeros()
 
     is_source = names.isin(feeder._sources)
-    _, island = connected_components(abs(admittance), directed=False)
-    live = np.isin(island, island[is_source])
+    live = _energised(feeder, admittance, is_source)
     position = pd.Series(np.arange(live.sum()), index=names[live])
     # The voltage behind a source's impedance belongs to no bus.
     on_bus = np.array([name.rpartition(".")[0] for name in names]) == bus
@@ -136,6 +135,22 @@ def _conductors(feeder: Feeder) -> tuple[sparse.csr_array, sparse.csr_array]:
     joined = incidence_matrix(nodes, None, len(names))
     blocks = sparse.block_diag([element.admittance for element in feeder._elements], format="csr")
     return sparse.csr_array(blocks) @ joined, joined
+
+
+def _energised(feeder: Feeder, admittance: sparse.csr_array, is_source: np.ndarray) -> np.ndarray:
+    """The nodes that a source reaches; it reaches a neutral through the devices on it."""
+    links = abs(admittance)
+    for name in DEVICE_SIGNS:
+        table = getattr(feeder, name)
+        table = table[table["in_service"].astype(bool)]
+        plus, minus = (
+            feeder._voltage.index.get_indexer(_node_names(table, end))
+            for end in ("phase", "to_phase")
+        )
+        ports = abs(incidence_matrix(plus, minus, len(is_source)))
+        links = links + ports.T @ ports
+    _, island = connected_components(links, directed=False)
+    return np.isin(island, island[is_source])
 
 
 def _device_table(table: pd.DataFrame, name: str, energised: pd.Index) -> pd.DataFrame:

@@ -10,8 +10,7 @@ from scipy import sparse
 from jcc_networks.operating_point import NotConverged, OperatingPoint
 from jcc_networks.quantities import Quantity
 
-# The last step of a draw. The error that is left is smaller again, by the rate of convergence.
-_TOLERANCE_PU = 1e-8
+_TOLERANCE_PU = 2e-8
 _DRAWS_WORTH_CENTRING = 1000
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jcc_networks import selection
-from jcc_networks.circuit import find_rows
+from jcc_networks.circuit import AGREEMENT_PU, Circuit, find_rows
 from jcc_networks.equations import Equations, RealSystem
 from jcc_networks.flows import batched_flows
 from jcc_networks.operating_point import OperatingPoint
@@ -62,6 +62,8 @@ class Grid:
         self.q_mvar = _frozen(np.concatenate([table.q_mvar.to_numpy(float) for table in tables]))
         system, power = RealSystem(circuit.equations), self._port_power(self.p_mw, self.q_mvar)
         self._point = self._origin = OperatingPoint.from_voltage(system, circuit.start, power)
+        if not circuit.three_phase:
+            _check_against_runpp(circuit, self.voltage)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(rows)} {name}s" for name, rows in self._circuit.devices.items())
@@ -298,6 +300,18 @@ class Grid:
         if distinct and len(np.unique(positions)) < len(positions):
             raise ValueError(f"devices must name each device once; got {devices!r}.")
         return positions
+
+
+def _check_against_runpp(circuit: Circuit, voltage: np.ndarray) -> None:
+    """The last guard against a feature of pandapower that is not known here."""
+    error = np.abs(voltage - circuit.start)
+    if error.max() > AGREEMENT_PU:
+        worst = circuit.nodes.index[error[circuit.nodes["position"]].argmax()]
+        raise ValueError(
+            "The net has something that cannot be represented: the voltages differ from those of "
+            f"runpp by up to {error.max():.2g} pu, most at bus {worst}. Look for unusual elements "
+            "there, and for a loose tolerance_mva in net.user_pf_options."
+        )
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:

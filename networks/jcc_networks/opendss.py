@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from jcc_networks.circuit import refuse
+from jcc_networks.circuit import AGREEMENT_PU, refuse
 from jcc_networks.dss_circuit import CircuitReader
 from jcc_networks.dss_script import Script
 from jcc_networks.feeder import Feeder
 from jcc_networks.grid import Grid
 from jcc_networks.operating_point import NotConverged
-
-_AGREEMENT_PU = 1e-4
 
 
 def from_opendss(path: str | os.PathLike[str], *, encoding: str | None = None) -> Feeder:
@@ -116,7 +114,7 @@ def _compare(feeder: Feeder, reader: CircuitReader, path: Path) -> None:
     """The last guard against a setting of OpenDSS that the reader does not know."""
     grid = Grid(feeder)
     error = np.abs(grid.voltage - grid._circuit.start).max()
-    if error > _AGREEMENT_PU:
+    if error > AGREEMENT_PU:
         raise ValueError(
             f"{path} has something that cannot be represented: the voltages differ from those of "
             f"OpenDSS by up to {error:.2g} pu. The power of {reader.least_faithful(grid)} differs "

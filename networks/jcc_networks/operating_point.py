@@ -14,6 +14,8 @@ from jcc_networks.factorization import Factorization
 _NEWTON_STEP_PU = 1e-7  # the error that is left is about the square of the last step
 _NEWTON_ITERATIONS = 20
 _CHORD_ITERATIONS = 40
+_RATE_MARGIN = 3.0
+_SINGLE_TOLERANCE_PU = 1e-12
 _DIVERGED_PU = 1e3
 _DENSE_PORT_VALUES = 320  # up to here, a dense matrix between the ports beats sparse solves
 _CACHE_ENTRIES = 16_384
@@ -70,7 +72,9 @@ class OperatingPoint:
 
     def moved(self, power: np.ndarray) -> OperatingPoint:
         """The solution at another ``power``, without a new factorisation if it is near."""
-        x, converged = self.solve_batch(power.real[:, None], power.imag[:, None], 1e-12, False)
+        x, converged = self.solve_batch(
+            power.real[:, None], power.imag[:, None], _SINGLE_TOLERANCE_PU, rescue=False
+        )
         if converged[0]:
             return OperatingPoint(self.system, x[:, 0], power)
         return self.solve(self.system, self.x, power)
@@ -156,7 +160,7 @@ class OperatingPoint:
         return self.system.gather @ self._state_change(currents)
 
     def solve_batch(
-        self, p: np.ndarray, q: np.ndarray, tolerance: float, rescue: bool = True
+        self, p: np.ndarray, q: np.ndarray, tolerance: float, *, rescue: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states, (size, draws), at the ports' powers ``p`` and ``q``, and which converged.
 
@@ -184,25 +188,27 @@ class OperatingPoint:
         draws = p.shape[1]
         found, converged = np.zeros((len(self._z), draws)), np.zeros(draws, dtype=bool)
         centre, response = self._z[:, None], self._response[:, None]
-        pending, change = np.arange(draws), np.zeros_like(found)
+        pending, change, step = np.arange(draws), np.zeros_like(centre), np.zeros(draws)
+        currents = self.system.response(centre, p, q) - response
         for iteration in range(_CHORD_ITERATIONS):
-            currents = self.system.response(centre + change, p, q)
-            currents -= response
-            if iteration:
-                currents -= self._slope @ change
             previous, change = change, self._port_change(currents)
-            previous -= change
-            voltages = previous[: 2 * self.system.ports]
-            step = np.abs(voltages, out=voltages).max(axis=0, initial=0.0)
-            done = step < tolerance
+            moves = change[: 2 * self.system.ports] - previous[: 2 * self.system.ports]
+            before, step = step, np.abs(moves, out=moves).max(axis=0, initial=0.0)
+            # The steps shrink geometrically, so the rest add up to step * rate / (1 - rate). The
+            # rate wavers, and the first two steps do not show it yet.
+            rest = _RATE_MARGIN * step * step
+            done = (step < tolerance) | ((rest < tolerance * (before - step)) & (iteration > 1))
             if len(pending) == draws and done.all():
                 return currents, done
             going = ~done & (step < _DIVERGED_PU)
             # Dropping finished draws copies every array, so wait until most have finished.
-            last = iteration == _CHORD_ITERATIONS - 1
-            if last or 2 * np.count_nonzero(going) <= len(pending):
+            if iteration == _CHORD_ITERATIONS - 1 or 2 * np.count_nonzero(going) <= len(pending):
                 found[:, pending[done]], converged[pending[done]] = currents[:, done], True
-                pending, change, p, q = pending[going], change[:, going], p[:, going], q[:, going]
+                pending, step = pending[going], step[going]
+                change, p, q = (np.compress(going, part, axis=1) for part in (change, p, q))
                 if not len(pending):
                     break
+            currents = self.system.response(centre + change, p, q)
+            currents -= response
+            currents -= self._slope @ change
         return found, converged

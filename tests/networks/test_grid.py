@@ -258,3 +258,10 @@ def test_nets_without_a_solution():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(shared("every_feature")[1])
+
+
+def test_a_solution_that_differs_from_runpps_is_refused():
+    net = ieee37(load_scaling=2.0)
+    pp.set_user_pf_options(net, tolerance_mva=0.1)
+    with pytest.raises(ValueError, match="differ from those of runpp"):
+        Grid(net)

@@ -215,3 +215,14 @@ def test_missing_file_and_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "opendssdirect", None)
     with pytest.raises(ImportError, match=r"jcc-pyomo\[opendss\]"):
         from_opendss(MASTER)
+
+
+@pytest.mark.parametrize("earthing", ["New Reactor.Earth bus1=Farm.4 phases=1 r=5 x=0", ""])
+def test_loads_on_a_neutral_match_opendss(tmp_path, earthing):
+    loads = "New Load.Star bus1=Farm.1.2.3.4 kv=11 kw=200 model=2"
+    loads += "\nNew Load.Leg bus1=Farm.1.4 phases=1 kv=6.35 kw=20 model=2"
+    path = written(tmp_path, f"{TEXT}{earthing}\n{loads}\nCalcVoltageBases")
+    feeder, expected = from_opendss(path), voltages(engine_for(f'redirect "{path}"'))
+    assert expected["farm.4"] > 1e-3
+    assert_allclose(power_flow(feeder).fillna(0)[expected.index], expected, atol=1e-6)
+    assert Grid(feeder).voltages("farm").labels == ["farm.1", "farm.2", "farm.3"]
