@@ -16,8 +16,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import power_grid_model as pgm
-from jcc_networks import Grid, fit_linear_model, ieee37, ieee37_three_phase, linearize
 from threadpoolctl import threadpool_limits
+
+from jcc_networks import Grid, fit_linear_model, ieee37, ieee37_three_phase, linearize
 
 ACCURATE_PU = 1e-6
 METHODS = ["newton_raphson", "iterative_current", "linear", "linear_current"]

@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+
 from jcc_networks import Grid, ieee37
 
 

@@ -6,9 +6,9 @@ import tracemalloc
 import numpy as np
 import pandapower as pp
 import pytest
-from jcc_networks import Grid, NotConverged, ieee37, ieee37_three_phase, power_flow
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jcc_networks import Grid, NotConverged, ieee37, ieee37_three_phase, power_flow
 from tests.networks.nets import BUILDERS, every_feature, loading_errors, runpp, shared
 
 every_net = pytest.mark.parametrize("name", BUILDERS)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from jcc_networks import Grid, add_pv, ieee37, ieee37_three_phase, linearize, power_flow
 from numpy.testing import assert_allclose
 
+from jcc_networks import Grid, add_pv, ieee37, ieee37_three_phase, linearize, power_flow
 from tests.networks.dss import engine_for, voltages
 from tests.networks.nets import runpp
 

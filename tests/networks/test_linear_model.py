@@ -4,9 +4,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from jcc_networks import add_pv, fit_linear_model, ieee37, ieee37_three_phase, linearize, power_flow
 from numpy.testing import assert_allclose
 
+from jcc_networks import add_pv, fit_linear_model, ieee37, ieee37_three_phase, linearize, power_flow
 from tests.networks.nets import every_feature, runpp, shared
 
 

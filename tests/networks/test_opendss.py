@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jcc_networks import Grid, NotConverged, add_pv, from_opendss, linearize, power_flow
 from numpy.testing import assert_allclose
 
+from jcc_networks import Grid, NotConverged, add_pv, from_opendss, linearize, power_flow
 from tests.networks.dss import engine_for, run, voltages
 
 pytest.importorskip("opendssdirect")
