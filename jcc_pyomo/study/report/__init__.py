@@ -52,6 +52,7 @@ def render(results: "Results") -> str:
     return environment.get_template("page.html.jinja").render(
         summary=summary,
         loading=wording.loading_group(summary),
+        notes=[*wording.cautions(summary), *(summary.get("notes") or [])],
         tone=tone,
         headline=headline,
         verdicts=results.verdicts(),

@@ -16,11 +16,12 @@ _PHASE_STYLES = ((RED, "line"), ("#6b4c9a", "dashed"), (INK, "dotted"))
 
 
 def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: Timeline) -> list[Panel]:
-    """Energy by PV system and, on a three-phase feeder, by phase."""
+    """Energy over time, by PV system and, on a three-phase feeder, by phase."""
     if entries.empty:
         return []
+    hours = summary["step_minutes"] / 60
     entries = entries.assign(
-        mwh=entries["curtailed_mw"].astype(float) * summary["step_minutes"] / 60,
+        mwh=entries["curtailed_mw"].astype(float) * hours,
         phase=entries["phase"].map(_phase_name, na_action="ignore"),
     )
     by_unit = _energy(entries, "unit")
@@ -28,7 +29,7 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: Timeline
     if len(by_unit) > _MOST_UNITS:
         title += f": the {_MOST_UNITS} most curtailed of {len(by_unit):,}"
     most = by_unit.sum(axis=1).nlargest(_MOST_UNITS).index
-    panels = [_bars(by_unit.loc[most], title, timeline.keys)]
+    panels = [_running_total(timeline, hours), _bars(by_unit.loc[most], title, timeline.keys)]
 
     phased = entries.dropna(subset="phase")
     if not phased.empty:
@@ -41,6 +42,14 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: Timeline
             if method in by_phase
         ]
     return panels
+
+
+def _running_total(timeline: Timeline, hours: float) -> Panel:
+    power = timeline.by_method("curtailed_mw")
+    lines = {key: hours * values.fillna(0).cumsum() for key, values in power.items()}
+    axes = new_axes(ylabel="Energy (MWh)")
+    timeline.draw(axes, lines, timeline.times[0], timeline.times[-1], "highest")
+    return finish(axes, "Curtailed energy, running total", lines)
 
 
 def _phase_name(phase: object) -> str | None:

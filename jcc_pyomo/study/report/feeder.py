@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from jcc_pyomo.study.report.panel import (
     BLUE,
@@ -20,6 +22,8 @@ from jcc_pyomo.study.report.panel import (
 # Past this many buses, pixels take less room than shapes.
 _MOST_SHAPES = 400
 _MOST_NAMES = 16
+# Diagonals come first, as branches mostly run along the axes.
+_SIDES = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
 def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
@@ -42,7 +46,7 @@ def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
     path = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
     axes.plot(*path.T, color=GREY, linewidth=0.4 if large else 1, zorder=1, rasterized=large)
     layers = (
-        (Key("PV (area by rating)", ORANGE, "dot"), pv, 150 * pv_mw / (pv_mw.max() or 1)),
+        (Key("PV (area by rating)", ORANGE, "dot"), pv, 110 * pv_mw / (pv_mw.max() or 1)),
         (Key("bus with a voltage limit", BLUE, "dot"), watched, np.full(len(buses), 16)),
         (Key("other bus", GREY, "dot"), ~watched & ~slack, np.full(len(buses), 12)),
         (Key("substation", INK, "square"), slack, np.full(len(buses), 50 / scale)),
@@ -57,15 +61,36 @@ def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
             linewidths=0,
             rasterized=large,
         )
-    for members in (slack, pv & ~slack):
-        for i in np.flatnonzero(members) if members.sum() <= _MOST_NAMES else []:
-            axes.annotate(
-                label(buses[i]["name"], 12),
-                places[i],
-                (0, 7),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
-            )
-    title = f"Buses: {len(buses):,}; with PV: {pv.sum():,}, rated {pv_mw.sum():.4g} MW in all"
+    named = [np.flatnonzero(each) for each in (slack, pv & ~slack) if each.sum() <= _MOST_NAMES]
+    _write_names(
+        axes, places, {int(i): label(buses[i]["name"], 12) for each in named for i in each}
+    )
+    title = (
+        f"The feeder, with {pv_mw.sum():.4g} MW of PV at {pv.sum():,} of its {len(buses):,} buses"
+    )
     return [finish(axes, title, [key for key, members, _ in layers if members.any()])]
+
+
+def _write_names(axes: Axes, places: np.ndarray, names: Mapping[int, str]) -> None:
+    """Put each name beside its bus, where it covers no named bus and no other name, if it can."""
+    axes.autoscale_view()
+    points = axes.transData.transform(places) * 72 / axes.figure.dpi
+    page = Bbox(axes.figure.bbox.get_points() * 72 / axes.figure.dpi)
+    taken = [Bbox([points[i] - 5, points[i] + 5]) for i in names]
+    for i, name in names.items():
+        half = np.array([2.7 * len(name), 4.5])
+        for side in _SIDES:
+            offset = side * (half + (5.1 if all(side) else 7))
+            box = Bbox([points[i] + offset - half, points[i] + offset + half])
+            if not box.count_overlaps(taken) and page.count_contains(box.corners()) == 4:
+                taken.append(box)
+                axes.annotate(
+                    name,
+                    places[i],
+                    offset,
+                    textcoords="offset points",
+                    ha="center",
+                    va="center_baseline",
+                    fontsize=8.5,
+                )
+                break

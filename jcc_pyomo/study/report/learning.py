@@ -47,7 +47,7 @@ def boundaries(classifier: Mapping[str, Any] | None) -> list[Panel]:
             axes.plot(*shown.T, marker, color=key.color, markersize=3.5, mew=0.7, alpha=0.7)
         axes.grid(False)
         keys = [*classes, Key("called active", "#fbe3d1", "square"), Key("boundary", INK)]
-        title += f" for row {classifier['row']}"
+        title += f", {classifier['row']}"
         if max(active.sum(), (~active).sum()) >= _MOST_POINTS:
             title += " (samples thinned)"
         panels.append(finish(axes, title, keys))
@@ -77,7 +77,7 @@ def estimation(timing: Mapping[str, Any] | None) -> list[Panel]:
     date_axis(spent)
     return [
         finish(rows, f"Active rows, {day}"),
-        finish(spent, f"Time to draw the errors and estimate the overlap, {day}", keys),
+        finish(spent, f"Time to sample and estimate the overlap, {day}", keys),
     ]
 
 

@@ -36,7 +36,7 @@ def sweep(summary: Mapping[str, Any]) -> list[Panel]:
         _frontier(
             summary,
             "Cost against the risk realised, with its interval",
-            "Share of curtailing steps with a violation",
+            "Realised rate",
             "realized_violation_rate",
         ),
     )
@@ -48,7 +48,7 @@ def _rates(summary: Mapping[str, Any], title: str, prefix: str, steps: str) -> P
     rates = {name: each.get(f"{prefix}_violation_rate") for name, each in methods.items()}
     if not any(map(known, rates.values())):
         return None
-    axes = new_axes("Share of steps with a violation", left=0.05)
+    axes = new_axes("Realised rate", left=0.05)
     for place, (name, key) in enumerate(method_keys(methods).items()):
         figures, rate = methods[name], rates[name]
         words = "no such step"
@@ -62,7 +62,7 @@ def _rates(summary: Mapping[str, Any], title: str, prefix: str, steps: str) -> P
             (0, 7 if len(methods) < 8 else 4),
             xycoords=("axes fraction", "data"),
             textcoords="offset points",
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85},
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 1},
         )
     limit = Key(f"ε = {percent(epsilon)}", INK, "dashed")
     axes.axvline(epsilon, linewidth=1, zorder=1, **limit.line)

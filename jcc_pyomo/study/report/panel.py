@@ -131,5 +131,7 @@ def risk_axis(axes: Axes, which: Literal["x", "y"], epsilon: float) -> None:
             [0, epsilon / 2, epsilon, *(tick for tick in rounds if tick > 1.9 * epsilon)]
         )
         axes.minorticks_off()
+        if which == "x":
+            axes.set_xlabel(f"{axes.get_xlabel()} (log scale above {100 * epsilon:g}%)")
     axes.set(**{f"{which}lim": (-0.05 * epsilon, 1.12 * highest)})
     axis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))

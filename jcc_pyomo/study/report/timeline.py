@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from jcc_pyomo.study.report.panel import (
     GREY,
     INK,
+    ORANGE,
     Key,
     Panel,
     finish,
@@ -114,11 +115,11 @@ class Timeline:
     def power(self) -> list[Panel]:
         """The solar power and load that drive the study."""
         lines = {
-            Key("solar, available", "#c98a00"): self.common("available_mw"),
-            Key("solar, forecast", INK, "dotted"): self.common("forecast_mw"),
             Key("load", GREY): self.common("load_mw"),
+            Key("solar, available", ORANGE): self.common("available_mw"),
+            Key("solar, forecast", INK, "dotted"): self.common("forecast_mw"),
         }
-        return self.pair("Solar power and load", "Power (MW)", lines)
+        return self.pair("Solar power and load", "Power (MW)", lines, night=True)
 
     def controls(self) -> list[Panel]:
         """Curtailment, and reactive power and storage where they were used."""
@@ -163,10 +164,13 @@ class Timeline:
         return panels
 
     def hours(self, *, night: bool = False) -> tuple[pd.Timestamp, pd.Timestamp]:
-        """The first and last step of the hardest day, or of its daylight."""
-        daylight = self.common("daylight")[self.times.normalize() == self.day] > 0
-        shown = daylight if night or daylight.sum() < 2 else daylight[daylight]
-        return shown.index[0], shown.index[-1]
+        """The first and last step of the hardest day, or of its hours around curtailment."""
+        curtailed = self.common("curtailed_mw")[self.times.normalize() == self.day]
+        shown, busy = curtailed.index, curtailed.index[curtailed > 0]
+        if len(busy) and not night:
+            margin = max(pd.Timedelta(hours=1), self._step)
+            shown = shown[(shown >= busy[0] - margin) & (shown <= busy[-1] + margin)]
+        return shown[0], shown[-1]
 
     def draw(
         self, axes: Axes, lines: Lines, start: pd.Timestamp, end: pd.Timestamp, extreme: str
@@ -176,14 +180,16 @@ class Timeline:
         for name, size in _BINS.items():
             if (end - start) / width > _MOST_POINTS and size > width:
                 width, words = size, f" ({extreme} value in each {name})"
-        for key, values in lines.items():
+        # Methods often coincide, so each line is thinner than those beneath it.
+        widths = np.linspace(1 + 0.35 * min(len(lines), 5), 1.1, len(lines))
+        for (key, values), stroke in zip(lines.items(), widths, strict=True):
             within = values[(values.index >= start) & (values.index <= end)]
             points = _extremes(within.resample(width, origin=start), extreme)
             known = np.pad(points.notna().to_numpy(), 1)
             alone = known[1:-1] & ~known[:-2] & ~known[2:]
             marks: dict[str, Any] = {"marker": ".", "markevery": alone} if alone.any() else {}
-            crowded = len(points) > 200
-            axes.plot(points.index, points, linewidth=0.8 if crowded else 1.3, **key.line, **marks)
+            crowding = 0.55 if len(points) > 200 else 1
+            axes.plot(points.index, points, linewidth=crowding * stroke, **key.line, **marks)
         axes.set_xlim(mdates.date2num(start - width / 2), mdates.date2num(end + width / 2))
         date_axis(axes)
         return words

@@ -23,14 +23,16 @@ class Outcome:
 
 # From worst to best, which is the order of the headline.
 _OUTCOMES = {
-    "broken": Outcome("bad", "Broken", "The promise was broken{}."),
-    "over": Outcome("bad", "Above ε", "The simulated risk was above ε in some steps{}."),
-    "failed": Outcome("bad", "Failed steps", "Some steps have no valid dispatch{}."),
+    "broken": Outcome("bad", "Broken", "The promise was broken in the replay with {}."),
+    "over": Outcome("bad", "Above ε", "The simulated risk was above ε in some steps with {}."),
+    "failed": Outcome("bad", "Failed steps", "Some steps have no valid dispatch with {}."),
     "consistent": Outcome(
-        "unsure", "In doubt", "The promise is in doubt{}: exceeded, but within sampling error."
+        "unsure",
+        "In doubt",
+        "The promise is in doubt with {}: exceeded, but within sampling error.",
     ),
-    "untested": Outcome("unsure", "Not tested", "The promise was not put to the test{}."),
-    "held": Outcome("good", "Held", "The promise held{}."),
+    "untested": Outcome("unsure", "Not tested", "The promise was not put to the test with {}."),
+    "held": Outcome("good", "Held", "The promise held with {}."),
 }
 _NO_PROMISE = Outcome("none", "No promise", "No method in this study makes a promise.")
 
@@ -68,8 +70,28 @@ def headline(methods: Mapping[str, Mapping[str, Any]]) -> tuple[str, str]:
     }
     if not groups:
         return _NO_PROMISE.tone, _NO_PROMISE.sentence
-    sentences = (each.sentence.format(f" with {_listed(names)}") for each, names in groups.items())
+    sentences = (each.sentence.format(_listed(names)) for each, names in groups.items())
     return next(iter(groups)).tone, " ".join(sentences)
+
+
+def cautions(summary: Mapping[str, Any]) -> Iterator[str]:
+    """What a reader needs in order not to misread the verdicts."""
+    promising = [figures for figures in summary["methods"].values() if figures["promises"]]
+    # None, where there were no AC draws, cannot clear the network model.
+    if any(each["verdict"] == "broken" and each["steps_over_epsilon"] == 0 for each in promising):
+        advice = "A smaller ε leaves more margin."
+        if summary["error_model"] != "learned":
+            advice = 'Try errors = "learned" under [forecast] in the study file.'
+        yield (
+            "A promise that holds in simulation and breaks in the replay means that the "
+            f"{summary['error_model']} error model does not fit these forecast errors. {advice}"
+        )
+    held = [each["realized_violation_interval"] for each in promising if each["verdict"] == "held"]
+    if any(upper > summary["epsilon"] for _, upper in held):
+        yield (
+            "“Held” means that the realised rate was at most ε. Where its interval reaches above "
+            "ε, this test period cannot rule out a higher rate in the long run."
+        )
 
 
 def failures(steps: pd.DataFrame) -> tuple[list[dict[str, Any]], int]:
@@ -129,4 +151,5 @@ def shorten(text: object) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    *others, last = (f"“{name}”" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last

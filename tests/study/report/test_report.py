@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jcc_pyomo.study.report import curtailment, learning, render, timeline, wording
+from jcc_pyomo.study.report import curtailment, feeder, learning, render, timeline, wording
 from jcc_pyomo.study.report.panel import Key, label, new_axes
 from tests.study.report import made_up
 
@@ -76,7 +76,7 @@ def test_the_verdict_comes_first_and_every_section_follows(full):
         *("verdict", "table", "failures", "backtest", "risk", "sweep", "feeder", "voltages"),
         *("curtailment", "classifiers", "overlap", "settings"),
     ]
-    assert "The promise held with optimal." in full.sections["verdict"]
+    assert "The promise held with “optimal”." in full.sections["verdict"]
     assert "1.5% (0.3% to 4.3%)" in full.sections["backtest"]
     assert "0.19%" in full.sections["classifiers"]
     assert re.search(
@@ -132,7 +132,7 @@ def test_every_step_failed():
 
     page = Page(render(results))
 
-    assert "Some steps have no valid dispatch with optimal." in page.sections["verdict"]
+    assert "Some steps have no valid dispatch with “optimal”." in page.sections["verdict"]
     assert "4 more steps" in page.sections["failures"]
     assert len(page.sections["failures"]) < 20_000
     assert not {"risk", "backtest", "curtailment"} & set(page.sections)
@@ -214,8 +214,9 @@ def test_phases_add_up_to_the_curtailment(monkeypatch):
 
     curtailment.shares(results.curtailment, results.summary, line)
 
-    units, phases, day = axes.values()
-    power = results.steps.loc[results.steps["daylight"], "curtailed_mw"].to_numpy()
+    total, units, phases, day = axes.values()
+    power = results.steps.set_index("time")["curtailed_mw"][slice(*line.hours())].to_numpy()
+    assert total.lines[0].get_ydata()[-1] == pytest.approx(results.steps["curtailed_mw"].sum() / 2)
     for bars in (units, phases):
         assert sum(bar.get_width() for bar in bars.patches) == pytest.approx(power.sum() / 2)
     assert sum(each.get_ydata() for each in day.lines) == pytest.approx(power)
@@ -234,15 +235,27 @@ def test_a_row_that_saw_one_class_is_shaded_as_that_class(active, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "tone", "start"),
     [
-        ({}, "good", "The promise held with a and b."),
-        ({"verdict": "broken"}, "bad", "The promise was broken with b. The promise held with a."),
-        ({"verdict": "broken", "failed_steps": 1}, "bad", "The promise was broken with b."),
+        ({}, "good", "The promise held with “a” and “b”."),
+        (
+            {"verdict": "broken"},
+            "bad",
+            "The promise was broken in the replay with “b”. The promise held with “a”.",
+        ),
+        (
+            {"verdict": "broken", "failed_steps": 1},
+            "bad",
+            "The promise was broken in the replay with “b”.",
+        ),
         ({"steps_over_epsilon": 1}, "bad", "The simulated risk was above"),
-        ({"loading": {"verdict": "broken"}}, "bad", "The promise was broken with b."),
-        ({"failed_steps": 1}, "bad", "Some steps have no valid dispatch with b."),
-        ({"verdict": "consistent"}, "unsure", "The promise is in doubt with b"),
-        ({"verdict": "untested"}, "unsure", "The promise was not put to the test with b."),
-        ({"verdict": "broken", "promises": False}, "good", "The promise held with a."),
+        (
+            {"loading": {"verdict": "broken"}},
+            "bad",
+            "The promise was broken in the replay with “b”.",
+        ),
+        ({"failed_steps": 1}, "bad", "Some steps have no valid dispatch with “b”."),
+        ({"verdict": "consistent"}, "unsure", "The promise is in doubt with “b”"),
+        ({"verdict": "untested"}, "unsure", "The promise was not put to the test with “b”."),
+        ({"verdict": "broken", "promises": False}, "good", "The promise held with “a”."),
     ],
 )
 def test_the_headline_leads_with_the_worst(changes, tone, start):
@@ -254,3 +267,35 @@ def test_the_headline_leads_with_the_worst(changes, tone, start):
 def test_no_promise_is_never_called_held():
     found = wording.headline({"deterministic": made_up.totals(promises=False)})
     assert found == ("none", "No method in this study makes a promise.")
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"verdict": "broken"}, ['Try errors = "learned"']),
+        ({"verdict": "broken", "steps_over_epsilon": 3}, []),
+        ({"verdict": "broken", "steps_over_epsilon": None}, []),
+        ({"realized_violation_interval": [0, 0.03]}, ["cannot rule out"]),
+        ({"realized_violation_interval": [0, 0.01]}, []),
+    ],
+)
+def test_cautions_follow_the_evidence(changes, expected):
+    summary = {
+        "epsilon": 0.02,
+        "error_model": "gaussian",
+        "methods": {"a": made_up.totals(**changes)},
+    }
+    for words, caution in zip(expected, wording.cautions(summary), strict=True):
+        assert words in caution
+
+
+def test_names_of_close_buses_do_not_cover_each_other(monkeypatch):
+    network = made_up.results().details["feeder"]
+    network["buses"][9] |= {key: network["buses"][4][key] + 1e-3 for key in "xy"}
+    axes = drawn(monkeypatch, feeder)
+
+    feeder.diagram(network)
+
+    (picture,) = axes.values()
+    boxes = [text.get_window_extent() for text in picture.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
