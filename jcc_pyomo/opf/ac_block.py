@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from jcc_networks import Grid
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
 from scipy import sparse
+
+from jcc_networks import Grid
 
 #: Added under the root of a magnitude, so that a branch with no current has derivatives.
 _SMOOTHING = 1e-10

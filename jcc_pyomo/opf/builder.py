@@ -200,7 +200,7 @@ class Builder:
             raise ValueError(f"group must be a name such as 'thermal', got {group!r}.")
         members = np.flatnonzero(sign * limit < np.inf)
         if len(members):
-            kept = [elements[i] for i in members]
+            kept = [elements[i] for i in members.tolist()]
             self.assembly.sides.append(
                 Side(group, kind, kept, source, members, sign, limit[members])
             )

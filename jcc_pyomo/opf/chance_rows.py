@@ -97,11 +97,14 @@ def _set_point_terms(layout: Layout) -> tuple[list[np.ndarray], np.ndarray, np.n
 
     A set point with an envelope has two terms, so that each row sees the worse bound.
     """
-    tables, set_point, part, first = [], [], [], 0
+    tables: list[np.ndarray] = []
+    set_point: list[int] = []
+    part: list[int] = []
+    first = 0
     for drive in layout.drives:
         signal, width = drive.signal, len(drive.devices)
-        low, high = signal.envelope or (None, None)
-        for cells, sign in [(signal.expressions, 0)] if low is None else [(low, -1), (high, 1)]:
+        ends = list(zip(signal.envelope or (), (-1, 1), strict=False))
+        for cells, sign in ends or [(signal.expressions, 0)]:
             tables.append(cells)
             set_point += range(first, first + width)
             part += [sign] * width

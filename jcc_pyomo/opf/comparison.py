@@ -36,7 +36,7 @@ class Comparison:
         self._offsets = np.zeros(layout.size) if run.offsets is None else run.offsets
         # Wider than any solver's tolerance, so that these violations are among the certified ones.
         self._threshold = 10 * TOLERANCE * layout.scale - self._offsets
-        self.model, self._keep = Tally(layout), keep
+        self.model, self._keep, self._groups = Tally(layout), keep, layout.groups
         self.missed, self.needless = (
             dict.fromkeys(layout.groups, 0),
             dict.fromkeys(layout.groups, 0),
@@ -69,17 +69,28 @@ class Comparison:
         """The rows that do not vary in the model."""
         return np.abs(self._slopes).max(axis=1) < 1e-8
 
-    def matched(self, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets that give each row the same risk in the model as in truth; its worst excess.
+    @property
+    def worst(self) -> np.ndarray:
+        """Each row's greatest excess, in truth or in the model."""
+        truth, model = self._worst.max(axis=2)
+        return np.maximum(truth, model + self._offsets)
+
+    def matched(self, smooth: bool, unspent: dict[str, float]) -> np.ndarray:
+        """The offsets that give each row the same risk in the model as in truth.
 
         A row that the model violates in k draws is matched at the next worst draw, or with
-        `smooth` over the ranks around it.
+        `smooth` over the ranks around it. Rows that the model holds to be certain, as under caps,
+        have no risk of their own to match, and share what is `unspent` of their group's.
         """
         truth, model = -np.sort(-self._worst, axis=2)
-        rank = np.arange(truth.shape[1])
-        k = np.minimum(self.model.rows, rank[-1])[:, None]
-        if smooth:
-            k = np.minimum(np.maximum(k, _LEAST_RANK), rank[-1])
-        near = (rank >= k // 2) & (rank <= k + k // 2) if smooth else rank == k
-        offsets = ((truth - model) * near).sum(axis=1) / near.sum(axis=1)
-        return offsets, np.maximum(truth[:, 0], model[:, 0] + self._offsets)
+        rank, certain = np.arange(truth.shape[1]), self.certain
+        k = np.maximum(self.model.rows, _LEAST_RANK if smooth else 0)
+        at_limit = self.worst > -0.1 * self.spread
+        for name, risk in unspent.items():
+            span = self._groups[name].span
+            joint, most = self.truth.groups[name], self.truth.rows[span].max()
+            separate = joint / most if most >= 10 else max((certain & at_limit)[span].sum(), 1)
+            k[span][certain[span]] = max(risk, 0) * self.truth.draws / separate
+        k, width = np.minimum(k, rank[-1])[:, None], (smooth & ~certain)[:, None]
+        near = np.abs(rank - k) <= width * (k // 2)
+        return ((truth - model) * near).sum(axis=1) / near.sum(axis=1)

@@ -31,7 +31,9 @@ _AIM = 0.96
 #: Sizes of samples, as the violations that they would hold at a risk of epsilon.
 _GLANCE, _FIRST_PILOT, _PILOT = 25, 100, 400
 _CERTIFICATES = (25, 50, 100, 200, 400, 800, 1600, 3200)
-_ROUNDS = 6
+_ROUNDS = 12
+#: The share of the model's unused risk that goes to rows it holds to be certain.
+_SPARE = 0.85
 #: Candidates in the order tried: the standard deviations added to each row's offset, and the share
 #: of 1 - confidence that its certificate spends. The shares add up to 1.
 _LADDER = ((0.0, 0.6), (0.012, 0.2), (0.04, 0.1), (0.15, 0.05), (0.5, 0.03), (2.0, 0.02))
@@ -50,6 +52,8 @@ def solve_corrected(run: Run) -> Dispatch:
         dispatch = follower.follow() if follower else run.attempt()
         if correction is not None and dispatch.has_point:
             dispatch = correction.finish(dispatch)
+        if follower is not None:
+            dispatch = follower.judge(dispatch)
     finally:
         formulation.free_moves()
         formulation.model.xi.distribution = run.law
@@ -78,6 +82,7 @@ class _Correction:
             self.choosing, self.certifying = law.tuning, law.held_out
             self.aim = {name: self._aim_for_samples(run.epsilon[name]) for name in self.rows}
             run.formulation.set_forecast(chance.Discrete(law.tuning))
+        self.settled = False
         self.sampled = not isinstance(self.choosing, np.ndarray)
 
     def _aim_for_samples(self, epsilon: float) -> float:
@@ -94,19 +99,12 @@ class _Correction:
             most -= 1
         return max(most - math.sqrt(most), 0.5) / n
 
-    def finish(self, first: Dispatch) -> Dispatch:
-        """Correct and certify. What was said of the first dispatch is kept."""
+    def finish(self, dispatch: Dispatch) -> Dispatch:
+        """Correct and certify."""
         if not self.rows:
-            return replace(first, _certificates={})
-        dispatch, pilot = self._calibrate(first)
-        if dispatch.has_point:
-            dispatch = self._climb(dispatch, pilot)
-        if dispatch.has_point and first.result is not None:
-            remark = first.message.removeprefix(first.result.message).strip()
-            worse = dispatch.status == "optimal" and first.status == "feasible"
-            status = "feasible" if worse else dispatch.status
-            return noted(dispatch, "" if remark in dispatch.message else remark, status=status)
-        return dispatch
+            return replace(dispatch, _certificates={})
+        dispatch, pilot = self._calibrate(dispatch)
+        return self._climb(dispatch, pilot) if dispatch.has_point else dispatch
 
     def _compare(self, dispatch: Dispatch, source: Any, size: int, *use: int) -> Comparison:
         n = math.ceil(size / self.smallest) if self.sampled else len(source)
@@ -122,28 +120,26 @@ class _Correction:
         """Adjust offsets and the model's epsilons until the choosing draws meet the aim."""
         run, layout = self.run, self.layout
         clearance = _CLEARANCE * layout.scale * layout.on_grid
-        change_before = np.inf
+        change_before, size = np.inf, _GLANCE
         for number in range(_ROUNDS):
-            used = max(self._model_risk(dispatch, name) / self.aim[name] for name in self.rows)
-            size = _GLANCE if used < 0.01 else _PILOT if number and used > 0.5 else _FIRST_PILOT
+            risk = {name: self._model_risk(dispatch, name) for name in self.rows}
+            if any(dispatch.binding.values()):
+                size = _PILOT if number else _FIRST_PILOT
             pilot = self._compare(dispatch, self.choosing, size, CHOOSING)
-            old = np.zeros(layout.size) if run.offsets is None else run.offsets
-            offsets, worst = pilot.matched(smooth=not self.exact)
+            unspent = {name: _SPARE * (self.aim[name] - risk[name]) for name in self.rows}
+            offsets = pilot.matched(not self.exact, unspent)
             offsets = np.where(np.abs(offsets) > 1e-7 * layout.scale, offsets, 0) + clearance
-            near = worst > -2 * pilot.spread - clearance
-            # A row that the model holds to be certain has no sampling error to hide in.
-            slack = (
-                np.where(pilot.certain, 0, 0.015 * pilot.spread) + 0.5 * _CLEARANCE * layout.scale
-            )
-            change = np.max(np.abs(offsets - old)[near] / slack[near], initial=0)
+            old = np.zeros(layout.size) if run.offsets is None else run.offsets
+            change = self._change(dispatch, pilot, offsets - old)
             epsilon = {
-                name: self._next_epsilon(dispatch, pilot, name, change <= 1) for name in self.rows
+                name: self._next_epsilon(risk[name], pilot, name, change <= 1) for name in self.rows
             }
-            if (change <= 1 and not any(epsilon.values())) or run.late or number == _ROUNDS - 1:
+            self.settled = change <= 1 and not any(epsilon.values())
+            if self.settled or run.late or number == _ROUNDS - 1:
                 break
             # Offsets that do not settle may only grow, which is safe.
-            run.offsets = np.maximum(offsets, old) if change > change_before > 1 else offsets
-            change_before = change
+            cycling = number > 2 and change > change_before > 1
+            run.offsets, change_before = np.maximum(offsets, old) if cycling else offsets, change
             for name, value in epsilon.items():
                 if value:
                     self.rows[name].constraint.epsilon.set_value(value)
@@ -152,12 +148,25 @@ class _Correction:
                 break
         return dispatch, pilot
 
+    def _change(self, dispatch: Dispatch, pilot: Comparison, rise: np.ndarray) -> float:
+        """The largest change of an offset that matters, where 1 is just not worth a solve."""
+        scale, spread = self.layout.scale, pilot.spread
+        binding = np.zeros(len(rise), dtype=bool)
+        for name, rows in self.rows.items():
+            assert dispatch.result is not None
+            binding[self.layout.groups[name].span][dispatch.result.binding[rows.name]] = True
+        at_risk = pilot.worst > -0.5 * spread - 2 * _CLEARANCE * scale
+        matters = binding | (at_risk & (rise > 0) & ((pilot.truth.rows > 0) | pilot.certain))
+        # A row that the model holds to be certain has no sampling error to hide in.
+        slack = np.where(pilot.certain & (rise > 0), 0, 0.02 * spread) + 0.5 * _CLEARANCE * scale
+        return float(np.max((np.abs(rise) / slack)[matters], initial=0))
+
     def _next_epsilon(
-        self, dispatch: Dispatch, pilot: Comparison, name: str, matched: bool
+        self, risk: float, pilot: Comparison, name: str, matched: bool
     ) -> float | None:
         """The epsilon that the model needs to meet the aim, if not the one it has."""
-        now, risk = self.rows[name].constraint.epsilon.value, self._model_risk(dispatch, name)
-        if matched:
+        now = self.rows[name].constraint.epsilon.value
+        if matched and risk > 0.5 * self.aim[name]:
             risk += (pilot.missed[name] - pilot.needless[name]) / pilot.truth.draws
         wanted = min(now * max(self.aim[name] / max(risk, 1e-300), 0.3), self.run.epsilon[name])
         return wanted if not 0.992 * now <= wanted <= 1.02 * now else None
@@ -196,8 +205,8 @@ class _Correction:
             if broken := [name for name, c in found.items() if name not in ours and not c.holds]:
                 note = f"The held-out samples do not certify {', '.join(broken)}."
                 return noted(dispatch, note, status="uncertified")
-        if rung > 2 and dispatch.status == "optimal":
-            note = "The correction did not settle, so this is a safer and dearer dispatch."
+        if (rung > 2 or not self.settled) and dispatch.status == "optimal":
+            note = "The correction did not settle, so a cheaper dispatch may keep the promise too."
             return noted(dispatch, note, status="feasible")
         return dispatch
 
@@ -207,10 +216,10 @@ class _Correction:
         run, each = self.run, 1 - beta / 3
         if not self.sampled:
             truth = self._compare(dispatch, self.certifying, 0, CERTIFYING).truth
-            found = {
+            counted = {
                 n: truth.certificate(n, run.epsilon[n], 1 - beta, self.exact) for n in self.rows
             }
-            return {name: replace(c, confidence=self.confidence) for name, c in found.items()}
+            return {name: replace(c, confidence=self.confidence) for name, c in counted.items()}
         seed = int(stream(self.seed, CERTIFYING, rung, 0).integers(2**62))
         precision = min(run.settings["precision"], 0.01)
         own = chance.validate(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from jcc_networks import NotConverged
 
+from jcc_networks import NotConverged
 from jcc_pyomo.opf.dispatch import Dispatch
 from jcc_pyomo.opf.linearization import Linearization
 from jcc_pyomo.opf.policy import Policy
@@ -14,6 +14,7 @@ from jcc_pyomo.opf.run import Run, noted
 _PROGRESS = 0.6
 #: Settled steps, as shares of the set points. A correction by draws removes what the larger leaves.
 _SETTLED, _SETTLED_BEFORE_CORRECTION = 3e-4, 1e-2
+_SAME_COST = 1e-3
 
 
 class Follower:
@@ -21,40 +22,47 @@ class Follower:
 
     def __init__(self, run: Run, corrected: bool) -> None:
         self.run, self.corrected = run, corrected
-        self.radius = np.inf
+        self.radius, self.cycled, self.settled = np.inf, False, False
         self._centre = self._scale = np.zeros(())
 
     def follow(self) -> Dispatch:
-        """Solve until the set points settle, or say in the message that they did not."""
+        """Solve until the set points settle, or the iterations or the time run out."""
         run = self.run
         tolerance = _SETTLED_BEFORE_CORRECTION if self.corrected else _SETTLED
-        dispatch, before, cycles = self._start(), None, 0
-        for _ in range(run.physics.max_iterations):
-            if not dispatch.has_point or run.late:
+        dispatch, before, cost = self._start(), np.zeros(()), np.inf
+        for iteration in range(1, run.physics.max_iterations + 1):
+            if dispatch.cost is None:
                 break
-            target = self._at_mean(dispatch._solved())
-            if before is None:
-                sizes = np.abs([target, run.linearization.set_points]).max(axis=(0, 1))
+            target, point = self._at_mean(dispatch._solved()), run.linearization.set_points
+            if iteration == 1:
+                sizes = np.abs([target, point]).max(axis=(0, 1))
                 self._scale = np.maximum(sizes, max(0.1 * sizes.max(), 1e-6))
-            step = (target - run.linearization.set_points) / self._scale
-            if (size := np.abs(step).max()) <= tolerance:
-                self.radius = max(self.radius, 2 * tolerance)
-                return noted(dispatch, "The linearisation cycled and was damped." if cycles else "")
-            if (
-                before is not None
-                and np.vdot(step, before) < 0
-                and size > _PROGRESS * np.abs(before).max()
-            ):
-                self.radius, cycles = size / 2, cycles + 1
-            before, self._centre = step, run.formulation.mean_set_points()
+            step, self._centre = (target - point) / self._scale, run.formulation.mean_set_points()
+            size = np.abs(step).max()
+            if size <= tolerance:
+                self.radius, self.settled = max(self.radius, 2 * tolerance), True
+            elif self.corrected and abs(dispatch.cost - cost) <= _SAME_COST * abs(dispatch.cost):
+                # Many dispatches cost the same. The box keeps the correction with this one.
+                self.radius, self.settled = 2 * tolerance, True
+            if self.settled or run.late or iteration == run.physics.max_iterations:
+                break
+            if np.sum(step * before) < 0 and size > _PROGRESS * np.abs(before).max():
+                self.radius, self.cycled = size / 2, True
+            before, cost = step, dispatch.cost
             if not self._move_towards(target):
                 break
             dispatch = self.attempt()
-        if not dispatch.ok:
+        return dispatch
+
+    def judge(self, dispatch: Dispatch) -> Dispatch:
+        """The final dispatch, with what must be said of the iteration."""
+        if self.cycled:
+            dispatch = noted(dispatch, "The linearisation cycled and was damped.")
+        if self.settled or not dispatch.ok:
             return dispatch
-        return noted(
-            dispatch, "The linearisation did not settle.", status=self._unsettled(dispatch)
-        )
+        broken = not self.corrected and dispatch.replay(self.run.law.mean).violated
+        status = "uncertified" if broken else "feasible"
+        return noted(dispatch, "The linearisation did not settle.", status=status)
 
     def attempt(self) -> Dispatch:
         """Solve within the box, which grows if it is what makes the problem infeasible."""
@@ -62,6 +70,7 @@ class Follower:
         while self.radius < 2:
             formulation.limit_moves(self._centre, self.radius * self._scale)
             if (dispatch := self.run.attempt()).has_point:
+                self._centre = formulation.mean_set_points()
                 return dispatch
             self.radius *= 4
         formulation.free_moves()
@@ -92,8 +101,3 @@ class Follower:
                 continue
             return True
         return False
-
-    def _unsettled(self, dispatch: Dispatch) -> str:
-        """The status of a dispatch that may not be the optimum, and may break a limit under AC."""
-        broken = not self.corrected and dispatch.replay(self.run.law.mean).violated
-        return "uncertified" if broken else "feasible"

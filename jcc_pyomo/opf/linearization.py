@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jcc_networks import NotConverged
 
+from jcc_networks import NotConverged
 from jcc_pyomo.opf.layout import Layout
 from jcc_pyomo.opf.signals import State
 

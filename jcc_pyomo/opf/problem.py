@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jcc_networks import Grid
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jcc_networks import Grid
 from jcc_pyomo.chance import Discrete, Distribution, Empirical, Gaussian, Sampler
 from jcc_pyomo.opf import inputs, validation
 from jcc_pyomo.opf.assembly import Row

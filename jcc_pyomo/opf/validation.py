@@ -55,7 +55,9 @@ class Tally:
     def add(self, violated: np.ndarray) -> dict[str, np.ndarray]:
         """Count a bool array of draws by rows. Returns which draws violate each group."""
         self.rows += violated.sum(axis=0)
-        failed = {name: violated[:, group.span].any(axis=1) for name, group in self._groups.items()}
+        failed: dict[str, Any] = {
+            name: violated[:, group.span].any(axis=1) for name, group in self._groups.items()
+        }
         for name, draws in failed.items():
             self.groups[name] += int(draws.sum())
         return failed
@@ -91,7 +93,7 @@ class Count(Tally):
     ) -> GridCertificate:
         """A group's certificate, by the binomial bound unless the draws are the whole law."""
         group, k, n = self._groups[name], self.groups[name], self.draws
-        found = {
+        found: dict[str, Any] = {
             "estimate": k / n,
             "upper": k / n if exact else binomial_upper(k, n, confidence),
             "lower": k / n if exact else binomial_lower(k, n, confidence),

@@ -62,9 +62,11 @@ class Curtailment:
 class Caps:
     """Each sgen gives ``min(available, cap)``, as real inverters do.
 
-    Limits see the cap where more output would break them, and a chord under the minimum where
-    less would. The certificate comes from replaying the true minimum, so the distribution must be
-    one to draw from. Its block has the variable ``cap_mw[step, sgen]``.
+    Limits see the cap where more output would break them, and ``cap * available / most`` where
+    less would, with `most` the largest of 4,000 draws. The certificate comes from
+    replaying the true minimum, so the distribution must be one to draw from.
+
+    Its block has the variable ``cap_mw[step, sgen]``.
 
     Parameters
     ----------
@@ -80,21 +82,13 @@ class Caps:
     def build(self, block: Any, builder: Builder) -> None:
         """Add the caps, the bounds on the output, and the expected shortfall."""
         sgens = chosen_sgens(builder, self.sgens, "Caps")
-        devices, labels, steps = sgens.device.to_numpy(), sgens.index.tolist(), builder.steps
-        least, most, per_range, per_mean = (
-            builder.parameters(block, name, labels)
-            for name in ("least_mw", "most_mw", "per_range", "per_mean")
+        devices, labels = sgens.device.to_numpy(), sgens.index.tolist()
+        most, per_most, per_mean = (
+            builder.parameters(block, name, labels) for name in ("most_mw", "per_most", "per_mean")
         )
-        cap, floor, shortfall = (
-            builder.variables(block, name, labels, initialize=0, bounds=bounds)
-            for name, bounds in (
-                ("cap_mw", lambda b, t, g: (0, b.most_mw[t, g])),
-                ("floor_mw", lambda b, t, g: (None, b.least_mw[t, g])),
-                ("shortfall_mw", lambda b, t, g: (0, b.most_mw[t, g])),
-            )
-        )
-        block.floor_under_cap = pyo.Constraint(
-            steps, labels, rule=lambda b, t, g: b.floor_mw[t, g] <= b.cap_mw[t, g]
+        cap, shortfall = (
+            builder.variables(block, name, labels, bounds=lambda b, t, g: (0, b.most_mw[t, g]))
+            for name in ("cap_mw", "shortfall_mw")
         )
         # E max(available - cap, 0) is convex in the cap: the largest of these tangents.
         tails = [builder.parameters(block, f"tail_mw_{k}", labels) for k in range(len(_CHANCES))]
@@ -105,11 +99,9 @@ class Caps:
 
         def forecast(law: Any) -> None:
             ranked = _ranked_power(builder, devices, law)
-            mean, spread = ranked.mean(axis=0), ranked[0] - ranked[-1]
             write(most, np.maximum(ranked[0], 0))
-            write(least, ranked[-1])
-            write(per_range, np.divide(1, spread, out=np.zeros_like(mean), where=spread > 1e-9))
-            write(per_mean, np.divide(1, mean, out=np.zeros_like(mean), where=mean > 1e-9))
+            for cells, mw in ((per_most, ranked[0]), (per_mean, ranked.mean(axis=0))):
+                write(cells, np.divide(1, mw, out=np.zeros_like(mw), where=mw > 1e-9))
             for chance, tail in zip(_CHANCES, tails, strict=True):
                 write(tail, ranked[: round(chance * _DRAWS)].mean(axis=0))
 
@@ -119,7 +111,7 @@ class Caps:
 
         builder.assembly.on_forecast.append(forecast)
         available = builder.uncontrolled_mw(devices)
-        chord = each(_chord, available, least, per_range, floor, cap)
+        chord = each(lambda p, scale, level: scale * level * p, available, per_most, cap)
         expected = each(lambda p, lost: p - lost, available, shortfall)
         builder.add_drive(devices, "p", Signal(expected, capture, None, (chord, cap), exact=False))
         builder.assembly.reports[f"{block.local_name}.cap_mw"] = (labels, Signal(cap, holding(cap)))
@@ -155,11 +147,6 @@ def _scaled_peak(fraction: np.ndarray, step: int, most: Any) -> Any:
 
 def _capped_peak(cap: np.ndarray, step: int, most: Any) -> Any:
     return cap[step]
-
-
-def _chord(available: Any, least: Any, per_range: Any, floor: Any, cap: Any) -> Any:
-    """Lies under min(available, cap) between the least and the most that is available."""
-    return floor + (available - least) * (per_range * (cap - floor))
 
 
 def _ranked_power(builder: Builder, devices: np.ndarray, law: Any) -> np.ndarray:
