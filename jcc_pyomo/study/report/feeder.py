@@ -72,15 +72,17 @@ def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
 
 
 def _write_names(axes: Axes, places: np.ndarray, names: Mapping[int, str]) -> None:
-    """Put each name beside its bus, where it covers no named bus and no other name, if it can."""
+    """Put each name on the free side of its bus that is furthest from other buses, if any."""
     axes.autoscale_view()
     points = axes.transData.transform(places) * 72 / axes.figure.dpi
     page = Bbox(axes.figure.bbox.get_points() * 72 / axes.figure.dpi)
     taken = [Bbox([points[i] - 5, points[i] + 5]) for i in names]
     for i, name in names.items():
         half = np.array([2.7 * len(name), 4.5])
-        for side in _SIDES:
-            offset = side * (half + (5.1 if all(side) else 7))
+        offsets = _SIDES * (half + np.where(_SIDES.all(axis=1, keepdims=True), 5.1, 7))
+        others = np.delete(points, i, axis=0) - points[i]
+        room = np.linalg.norm(others - offsets[:, None], axis=2).min(axis=1, initial=25)
+        for offset in offsets[np.argsort(-room, kind="stable")]:
             box = Bbox([points[i] + offset - half, points[i] + offset + half])
             if not box.count_overlaps(taken) and page.count_contains(box.corners()) == 4:
                 taken.append(box)

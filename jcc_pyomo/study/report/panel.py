@@ -21,9 +21,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+# After Okabe and Ito's palette for readers with colour blindness; the purple is darker.
 BLUE, GREEN, ORANGE = "#0072b2", "#009e73", "#e69f00"
-RED, PURPLE, SKY = "#d55e00", "#cc79a7", "#56b4e9"
+RED, PURPLE, SKY = "#d55e00", "#b8488a", "#56b4e9"
 GREY, INK = "#9aa0a6", "#202124"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#6b4c9a", "#8c6d31", "#444444")
 

@@ -181,15 +181,15 @@ class Timeline:
             if (end - start) / width > _MOST_POINTS and size > width:
                 width, words = size, f" ({extreme} value in each {name})"
         # Methods often coincide, so each line is thinner than those beneath it.
-        widths = np.linspace(1 + 0.35 * min(len(lines), 5), 1.1, len(lines))
+        widths = np.linspace(1.2 + 0.25 * min(len(lines), 5), 1.2, len(lines))
         for (key, values), stroke in zip(lines.items(), widths, strict=True):
             within = values[(values.index >= start) & (values.index <= end)]
             points = _extremes(within.resample(width, origin=start), extreme)
             known = np.pad(points.notna().to_numpy(), 1)
             alone = known[1:-1] & ~known[:-2] & ~known[2:]
             marks: dict[str, Any] = {"marker": ".", "markevery": alone} if alone.any() else {}
-            crowding = 0.55 if len(points) > 200 else 1
-            axes.plot(points.index, points, linewidth=crowding * stroke, **key.line, **marks)
+            stroke = 0.6 + 0.3 * stroke if len(points) > 200 else stroke
+            axes.plot(points.index, points, linewidth=stroke, **key.line, **marks)
         axes.set_xlim(mdates.date2num(start - width / 2), mdates.date2num(end + width / 2))
         date_axis(axes)
         return words

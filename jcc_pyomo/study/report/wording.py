@@ -141,7 +141,8 @@ def count(value: int, noun: str) -> str:
 
 def moment(time: Any) -> str:
     """A time to the minute, on the study's own clock."""
-    return f"{pd.Timestamp(time):%Y-%m-%d %H:%M}"
+    stamp = pd.Timestamp(time)
+    return f"{stamp.day} {stamp:%b %Y %H:%M}"
 
 
 def shorten(text: object) -> str:

@@ -80,7 +80,7 @@ def test_the_verdict_comes_first_and_every_section_follows(full):
     assert "1.5% (0.3% to 4.3%)" in full.sections["backtest"]
     assert "0.19%" in full.sections["classifiers"]
     assert re.search(
-        r"infeasible: 2 steps,\s2024-03-30 11:00 to 2024-03-30 12:00", full.sections["failures"]
+        r"infeasible: 2 steps,\s30 Mar 2024 11:00 to 30 Mar 2024 12:00", full.sections["failures"]
     )
     assert {"phase 1", "phase 3"} <= set(full.picture("Curtailed energy by phase"))
 
