@@ -12,6 +12,7 @@ from jcc_pyomo.opf.run import Run, noted
 
 #: A step that turns back, and is not below this share of the one before, marks a cycle.
 _PROGRESS = 0.6
+_WIDENING = 1.2
 #: Settled steps, as shares of the set points. A correction by draws removes what the larger leaves.
 _SETTLED, _SETTLED_BEFORE_CORRECTION = 3e-4, 1e-2
 _SAME_COST = 1e-3
@@ -22,7 +23,7 @@ class Follower:
 
     def __init__(self, run: Run, corrected: bool) -> None:
         self.run, self.corrected = run, corrected
-        self.radius, self.cycled, self.settled = np.inf, False, False
+        self.radius, self.cycled, self.settled = np.array(np.inf), False, False
         self._centre = self._scale = np.zeros(())
 
     def follow(self) -> Dispatch:
@@ -40,19 +41,28 @@ class Follower:
             step, self._centre = (target - point) / self._scale, run.formulation.mean_set_points()
             size = np.abs(step).max()
             if size <= tolerance:
-                self.radius, self.settled = max(self.radius, 2 * tolerance), True
+                self.radius, self.settled = np.maximum(self.radius, 2 * tolerance), True
             elif self.corrected and abs(dispatch.cost - cost) <= _SAME_COST * abs(dispatch.cost):
                 # Many dispatches cost the same. The box keeps the correction with this one.
-                self.radius, self.settled = 2 * tolerance, True
+                self.radius, self.settled = np.array(2 * tolerance), True
             if self.settled or run.late or iteration == run.physics.max_iterations:
                 break
-            if np.sum(step * before) < 0 and size > _PROGRESS * np.abs(before).max():
-                self.radius, self.cycled = size / 2, True
+            self._damp(step, before, tolerance)
             before, cost = step, dispatch.cost
             if not self._move_towards(target):
                 break
             dispatch = self.attempt()
         return dispatch
+
+    def _damp(self, step: np.ndarray, before: np.ndarray, tolerance: float) -> None:
+        """Halve the room of set points that turn back, and widen it for those that press on."""
+        size = np.abs(step).max()
+        if self.cycled:
+            pressing = np.where(np.abs(step) > 0.99 * self.radius, _WIDENING, 1.0)
+            resized = self.radius * np.where(step * before < 0, 0.5, pressing)
+            self.radius = np.clip(resized, tolerance / 2, 1)
+        elif np.sum(step * before) < 0 and size > _PROGRESS * np.abs(before).max():
+            self.radius, self.cycled = np.full(step.shape, min(size / 2, 1)), True
 
     def judge(self, dispatch: Dispatch) -> Dispatch:
         """The final dispatch, with what must be said of the iteration."""
@@ -67,12 +77,13 @@ class Follower:
     def attempt(self) -> Dispatch:
         """Solve within the box, which grows if it is what makes the problem infeasible."""
         formulation = self.run.formulation
-        while self.radius < 2:
+        while self.radius.min() < 2:
             formulation.limit_moves(self._centre, self.radius * self._scale)
             if (dispatch := self.run.attempt()).has_point:
                 self._centre = formulation.mean_set_points()
                 return dispatch
-            self.radius *= 4
+            self.radius = 4 * self.radius
+        self.radius = np.minimum(self.radius, 1) if self.cycled else self.radius
         formulation.free_moves()
         return self.run.attempt()
 

@@ -89,14 +89,15 @@ class Formulation:
         )
         set_points = table([flow.set_point(*power) for power in powers] for flow in self.flows)
         network.links = pyo.ConstraintList()
-        for place in indices(set_points):
-            set_points[place].unfix()
-            network.links.add(set_points[place] == builder.at_mean(layout.expressions[place]))
+        means = each(builder.at_mean, layout.expressions)
+        for variable, mean in zip(set_points.flat, means.flat, strict=True):
+            variable.unfix()
+            network.links.add(variable == mean)
         readings = table(self._read(flow) for flow in self.flows)
         self._watched = builder.variables(network, "watched", range(len(layout.kinds)))
         for variable, reading in zip(self._watched.flat, readings.flat, strict=True):
             network.links.add(variable == reading)
-        return set_points, self._watched
+        return means, self._watched
 
     def _read(self, flow: FlowBlock) -> list[Any]:
         readings: list[Any] = []

@@ -69,7 +69,7 @@ class SuccessivePhysics:
 
     name: ClassVar[str] = "successive"
 
-    max_iterations: int = 40
+    max_iterations: int = 60
 
     def __post_init__(self) -> None:
         inputs.count("max_iterations", self.max_iterations)

@@ -40,7 +40,7 @@ class OptimalPowerFlow:
 
     Parameters
     ----------
-    net : pandapowerNet or Feeder
+    net : pandapowerNet, Feeder or Grid
         It is never changed.
     parts : sequence of Part
         Limits, uncertainty, controls, devices and costs, in any order.
@@ -78,8 +78,9 @@ class OptimalPowerFlow:
     ) -> None:
         self._physics, self._parts = as_physics(physics), tuple(parts)
         horizon = inputs.count("steps", steps), inputs.number("step_hours", step_hours, above=0)
+        grid = net if isinstance(net, Grid) else Grid(net)
         self._formulation = Formulation(
-            Builder(Grid(net), *horizon), self._parts, self._physics, epsilon
+            Builder(grid, *horizon), self._parts, self._physics, epsilon
         )
         self._layout = self._formulation.layout
 
@@ -285,7 +286,7 @@ class VoltageRegulation(OptimalPowerFlow):
 
     Parameters
     ----------
-    net : pandapowerNet or Feeder
+    net : pandapowerNet, Feeder or Grid
     epsilon : float
     v_max : float, or mapping or Series by bus
         In pu.
