@@ -118,7 +118,7 @@ def choose(solver: Any, needs: frozenset[str], problem: Problem) -> list[Solver]
     if isinstance(solver, str) and solver == "auto":
         rows, size = problem.matrix.shape
         fits = size <= _DENSE_VARIABLES and rows * size <= _DENSE_ENTRIES
-        return _automatic(needs, problem.definite and fits and "aux" not in needs)
+        return _automatic(needs, fits and _definite_enough(problem, needs))
     found = resolve(solver)
     if not is_able(found, needs):
         lacking = needs - found.capabilities or needs - {"aux"}
@@ -127,6 +127,15 @@ def choose(solver: Any, needs: frozenset[str], problem: Problem) -> list[Solver]
         how = getattr(found, "how_to_get", "install it")
         raise SolverError(f"solver {found.name!r} is not installed ({how}). {_advice(needs)}")
     return [found]
+
+
+def _definite_enough(problem: Problem, needs: frozenset[str]) -> bool:
+    """Whether the objective is strictly convex, but for a moderate number of aux variables."""
+    hessian = problem.hessian
+    if "aux" not in needs or hessian is None or hessian.ndim != 1:
+        return problem.definite
+    curved = int((hessian > 0).sum())
+    return bool(hessian[:curved].all()) and 5 * curved >= len(hessian)
 
 
 @cache

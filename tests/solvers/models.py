@@ -4,10 +4,11 @@ import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
-import jcc_solvers
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+
+import jcc_solvers
 
 BUILT_IN = [row.name for row in jcc_solvers.available()]
 

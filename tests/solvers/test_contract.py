@@ -1,14 +1,14 @@
 from dataclasses import replace
 
-import jcc_solvers
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import linprog
+
+import jcc_solvers
 from jcc_solvers import Answer, Ipopt
 from jcc_solvers.matrices import dense
 from jcc_solvers.testing import check_solver
-from scipy.optimize import linprog
-
 from tests.solvers.models import BUILT_IN, pounce
 
 

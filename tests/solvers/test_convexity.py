@@ -1,8 +1,8 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import Program, largest_violation, solve
 
+from jcc_solvers import Program, largest_violation, solve
 from tests.solvers.models import plane
 
 # Each constraint has the right-hand side b. The optimum of x + y is given as a function of b.

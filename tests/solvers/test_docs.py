@@ -4,8 +4,9 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-import jcc_solvers
 import pytest
+
+import jcc_solvers
 
 PAGE = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text(encoding="utf-8")
 

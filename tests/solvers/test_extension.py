@@ -1,9 +1,9 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import Cone, Extension, Program, attach, solve
 from scipy import sparse
 
+from jcc_solvers import Cone, Extension, Program, attach, solve
 from tests.solvers.models import curtailment, plane
 
 

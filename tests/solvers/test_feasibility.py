@@ -2,8 +2,8 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import largest_violation
 
+from jcc_solvers import largest_violation
 from tests.solvers.models import plane
 
 

@@ -3,9 +3,9 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+
 from jcc_solvers import Cone, Extension, Ipopt, Program, SolverError, largest_violation, solve
 from jcc_solvers.backends import ipopt_casadi
-
 from tests.solvers.models import curtailment, plane, pounce
 
 IN_PROCESS = Ipopt(executable=False)

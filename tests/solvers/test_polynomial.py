@@ -2,10 +2,10 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import Ipopt, Program, solve
-from jcc_solvers.formulas import Formulas
 from pyomo.core.expr.numeric_expr import MaxExpression, NPV_UnaryFunctionExpression
 
+from jcc_solvers import Ipopt, Program, solve
+from jcc_solvers.formulas import Formulas
 from tests.solvers.models import plane, pounce
 
 

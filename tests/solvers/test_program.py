@@ -3,9 +3,9 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jcc_solvers import Extension, Program, largest_violation, solve
 from pyomo.gdp import Disjunct
 
+from jcc_solvers import Extension, Program, largest_violation, solve
 from tests.solvers.models import BUILT_IN, curtailment, plane
 
 

@@ -1,11 +1,11 @@
 import subprocess
 import sys
 
-import jcc_solvers
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import Extension, Program, SolverError, registry
 
+import jcc_solvers
+from jcc_solvers import Extension, Program, SolverError, registry
 from tests.solvers.models import curtailment, plane
 
 
@@ -24,7 +24,7 @@ def without_scip(monkeypatch):
         (lambda m: m.x + m.y, ["integer", "aux"], "highs"),
         (lambda m: m.x + m.y, ["cones"], "clarabel"),
         (lambda m: m.x**2 + m.y**2, [], "daqp"),
-        (lambda m: m.x**2 + m.y**2, ["aux"], "clarabel"),
+        (lambda m: m.x**2 + m.y**2, ["aux"], "daqp"),
         (lambda m: m.x**2 + m.y**2, ["cones"], "clarabel"),
         (lambda m: m.x**2 + m.y**2, ["integer"], "scip"),
         (lambda m: m.x**2 + m.y, [], "clarabel"),

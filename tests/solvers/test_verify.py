@@ -1,8 +1,8 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from jcc_solvers import Answer, Clarabel, Daqp, Extension, Program, SolverError, solve
 
+from jcc_solvers import Answer, Clarabel, Daqp, Extension, Program, SolverError, solve
 from tests.solvers.models import BUILT_IN, curtailment, plane
 
 HALF = Extension([[1.0, 1.0]], [1.0])  # a[0] + a[1] >= 1

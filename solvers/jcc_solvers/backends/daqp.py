@@ -56,7 +56,7 @@ class Daqp(Packaged):
         matrix = np.ascontiguousarray(dense(problem.matrix))
         settings = {"primal_tol": 1e-9, "iter_limit": 1000 + 10 * len(upper)}
         if not problem.definite:
-            settings |= {"eps_prox": 1e-4, "eta_prox": 1e-10}
+            settings |= {"eps_prox": 1e-5, "eta_prox": 1e-10}
         if time_limit is not None:
             settings["time_limit"] = max(time_limit, 1e-9)
         settings.update(self.options)
