@@ -143,7 +143,8 @@ class JointChanceConstraint(ScalarBlock):
 
     def _apply(self, rule: Callable[..., Any], keys: tuple, indexed: bool) -> None:
         """Each side of each row becomes a term that must be at most 0."""
-        kept, key_of_line = [], []
+        kept: list[Hashable] = []
+        key_of_line: list[int] = []
         for key in keys:
             arguments = () if not indexed else key if isinstance(key, tuple) else (key,)
             if sides := _excesses(rule(self.parent_block(), *arguments), self._row_name(key)):

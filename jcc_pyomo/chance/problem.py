@@ -233,8 +233,8 @@ class Problem:
         solution = self._call(join(parts, self._widths), timed=False)
         if not solution.has_point:
             return {}
-        least = max(1e-4 * float(solution.aux.max()), 1e-7)
         shares = share_out(solution, parts, self._widths)
+        least = max(1e-7, *(1e-4 * share.aux.max(initial=0.0) for share in shares))
         return {
             rows.name: rows.keys_where(index[share.aux > least])
             for rows, index, share in zip(self.constraints, elastic, shares, strict=True)

@@ -181,4 +181,5 @@ def _new_variable(block: Any, lower: float | None, upper: float | None, value: f
 
 
 def _linear(coefficients: np.ndarray, weights: Sequence[Any]) -> Any:
-    return pyo.quicksum(float(coefficients[p]) * weights[p] for p in np.flatnonzero(coefficients))
+    used = np.flatnonzero(coefficients).tolist()
+    return pyo.quicksum(float(coefficients[p]) * weights[p] for p in used)

@@ -16,6 +16,7 @@ CHUNK_ENTRIES = 2**21
 _WORK_LIMIT = 3e10
 #: ...or at this many draws. The bound is then wider than the asked precision, and still true.
 _DRAW_LIMIT = 4_000_000
+_FEWEST_DRAWS = 2048
 _SHARED_ENTRIES = 2**18
 
 
@@ -41,10 +42,11 @@ class Sampling:
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(_seeds(self.stream))
 
-    def normals(self, dimension: int, n: int) -> np.ndarray:
-        """A read-only (dimension, n) standard normal array, shared between calls if small."""
-        draw = _shared_normals if dimension * n <= _SHARED_ENTRIES else _normals
-        return draw(self.stream, dimension, n)
+    def normals(self, dimension: int, n: int, *, again: bool = False) -> np.ndarray:
+        """A read-only (dimension, n) standard normal array, kept if small or wanted `again`."""
+        if dimension * n <= _SHARED_ENTRIES:
+            return _small_normals(self.stream, dimension, n)
+        return (_large_normals if again else _normals)(self.stream, dimension, n)
 
     def count(self, wanted: float, work_per_draw: float) -> int:
         """The number of draws to take when the precision calls for `wanted`."""
@@ -65,7 +67,8 @@ def _normals(stream: tuple[int, ...], dimension: int, n: int) -> np.ndarray:
     return values
 
 
-_shared_normals = functools.lru_cache(maxsize=48)(_normals)
+_small_normals = functools.lru_cache(maxsize=32)(_normals)
+_large_normals = functools.lru_cache(maxsize=6)(_normals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,7 @@ def monte_carlo(
     A risk that is known to be `at_least` some large value needs fewer draws.
     """
     risk = max(sampling.epsilon, min(at_least, 0.5))
-    wanted = draws_for(risk, sampling.relative_width, sampling.confidence)
+    wanted = max(draws_for(risk, sampling.relative_width, sampling.confidence), _FEWEST_DRAWS)
     # Drawing and comparing a number each cost about as much as a hundred multiplications.
     total = sampling.count(wanted, shape[0] * shape[1] + 100 * sum(shape))
     rng = sampling.rng()

@@ -92,6 +92,7 @@ def union_slopes(
     rows = _Polyhedron(margins, directions if turning else _fewest_columns(directions), tail)
     budget = sampling.draws or _PILOT_DRAWS
     counts = np.ceil(budget * (row_risk / row_risk.sum() + 1 / n) / 2).astype(int)
+    counts[counts.argmax()] += budget + n - counts.sum()  # a steady total, so draws can be shared
     labels = np.repeat(np.arange(n), counts)
 
     order = np.arange(n)
@@ -107,7 +108,7 @@ def union_slopes(
         part = slice(start, start + size)
         start += size
         label = labels[part]
-        normals = sampling.branch(number).normals(rows.directions.shape[1], size)
+        normals = sampling.branch(number).normals(rows.directions.shape[1], size, again=True)
         across, coupling = rows.across(normals, label)
         radius = rows.radius(rng, margins[label])
         at_limit = across if radius is None else across * radius
@@ -136,7 +137,7 @@ def _fewest_columns(directions: np.ndarray) -> np.ndarray:
     n, dimension = directions.shape
     if 4 * n > 3 * dimension:
         return directions
-    return np.linalg.qr(directions.T, mode="r").T
+    return np.asarray(np.linalg.qr(directions.T, mode="r")).T
 
 
 class _Polyhedron:
@@ -195,5 +196,5 @@ class _Polyhedron:
                 self.count_beyond(across, coupling, label, rng), minlength=n + 1
             )
         reciprocal = 1 / np.arange(1, n + 1)
-        mean = histogram[1:] @ reciprocal / draws
-        return mean, histogram[1:] @ (reciprocal - mean) ** 2 / max(draws - 1, 1)
+        mean = float(histogram[1:] @ reciprocal) / draws
+        return mean, float(histogram[1:] @ (reciprocal - mean) ** 2) / max(draws - 1, 1)

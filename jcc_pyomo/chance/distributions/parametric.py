@@ -112,7 +112,7 @@ class StudentT(_Elliptical):
                 f"dof must be a finite number above 2, or no covariance exists, got {dof!r}. "
                 "For heavier tails use Sampler."
             )
-        self.dof = float(dof)
+        self.dof: float = float(dof)
         self.tail = StudentTail(self.dof)
 
     def __repr__(self) -> str:

@@ -38,8 +38,8 @@ class _PointBased(Law):
 
     @cached_property
     def covariance(self) -> FactorCovariance:  # type: ignore[override]
-        root = np.linalg.qr(self.tuning - self.mean, mode="r") / math.sqrt(len(self.tuning))
-        return FactorCovariance(np.zeros(self.dimension), root.T)
+        root = np.asarray(np.linalg.qr(self.tuning - self.mean, mode="r"))
+        return FactorCovariance(np.zeros(self.dimension), root.T / math.sqrt(len(self.tuning)))
 
     def _order_statistic(self, rows: np.ndarray, row_epsilon: np.ndarray) -> np.ndarray:
         n = len(self.tuning)

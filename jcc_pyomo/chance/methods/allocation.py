@@ -14,7 +14,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jcc_solvers import Extension
 
 from jcc_pyomo.chance.distributions.covariance import colour, width
 from jcc_pyomo.chance.margins import Give, Margins
@@ -23,6 +22,7 @@ from jcc_pyomo.chance.restriction import Held
 from jcc_pyomo.risk.sampling import Sampling
 from jcc_pyomo.risk.tails import NORMAL, CantelliTail, NormalTail, StudentTail
 from jcc_pyomo.risk.union import Slopes, union_slopes
+from jcc_solvers import Extension
 
 #: Where a row's tail gets tangents, as factors on its present risk.
 _TANGENTS = np.exp([-5, -2.8, -1.5, -0.7, -0.25, 0, 0.25, 0.7, 1.5, 2.8, 5, 8])
@@ -32,8 +32,10 @@ _FLOOR = 1e-3
 _FEW_ROWS = 128
 #: The accepted distance from the boundary, as a share of the rows' room.
 _TOLERANCE = 0.004
-#: From this many cuts on, each linearisation is averaged with the last, which stops cycling.
+#: From this many rounds on, each linearisation is averaged with the last, which stops cycling.
 _DAMP_AFTER = 6
+#: From this many rounds on, each also cuts at the running mean of the solutions.
+_STEADY_AFTER = 2
 
 
 @dataclass(eq=False)
@@ -64,6 +66,7 @@ class Allocation:
         self._seen, self._live = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
         # The larger epsilon is, the more of the rows' room a relative error in the risk stands for.
         self._care = float(np.clip((2 / max(self._z_least, 0.1)) ** 2, 1, 12))
+        self._rounds, self._middle = 0, np.zeros(n)
         self._cuts: list[_Cut] = []
         self._planes: list[tuple[np.ndarray, float]] = []
         #: The fall in joint risk if every row had one more standard deviation of room.
@@ -101,13 +104,17 @@ class Allocation:
         steady = first or float(weight @ change) <= 0.02 * weight.sum()
         settled = steady and abs(slopes.risk - self._epsilon) <= tolerance
 
-        edge, slopes = self._to_boundary(z[index], directions, slopes)
-        if self.is_convex:
-            self._planes.append(self._plane(index, edge, values.spread[index], slopes))
+        spread = values.spread[index]
+        z[index] = self._cut_near(w, index, z[index], directions, spread, slopes)
         if settled and not first:
             return True
-        self._add_cut(w, index, edge, values.spread[index], slopes)
-        z[index] = edge
+        if self._rounds < _STEADY_AFTER:
+            self._middle = z.copy()
+        else:  # solutions jump about the optimum, so a cut between them says more than theirs
+            self._middle = np.where(self._live, (self._middle + z) / 2, z)
+            middle = self._middle[index]
+            slopes = self._slopes(middle, directions)
+            self._middle[index] = self._cut_near(w, index, middle, directions, spread, slopes)
         self._linearise(live, z, values.spread, shift, stretch)
         return settled
 
@@ -131,7 +138,24 @@ class Allocation:
         wanted = min(2000 + 128 * len(z), 20_000) * self._care
         draws = max(min(int(wanted), affordable), 8 * len(z))
         sampling = replace(self._sampling, draws=draws)
-        return union_slopes(z, directions, self._tail, sampling, turning=self.rows.steered.any())
+        turning = bool(self.rows.steered.any())
+        return union_slopes(z, directions, self._tail, sampling, turning=turning)
+
+    def _cut_near(
+        self,
+        w: np.ndarray,
+        index: np.ndarray,
+        z: np.ndarray,
+        directions: np.ndarray,
+        spread: np.ndarray,
+        slopes: Slopes,
+    ) -> np.ndarray:
+        """Add the cut that touches the boundary nearest to z, and return where it touches."""
+        z, slopes = self._to_boundary(z, directions, slopes)
+        self._add_cut(w, index, z, spread, slopes)
+        if self.is_convex:
+            self._planes.append(self._plane(index, z, spread, slopes))
+        return z
 
     def _to_boundary(
         self, z: np.ndarray, directions: np.ndarray, slopes: Slopes
@@ -179,7 +203,8 @@ class Allocation:
         shift: np.ndarray,
         stretch: np.ndarray,
     ) -> None:
-        kept = np.where(self._live, 0.5 * (len(self._cuts) > _DAMP_AFTER), 0.0)
+        kept = np.where(self._live, 0.5 * (self._rounds >= _DAMP_AFTER), 0.0)
+        self._rounds += 1
         centre = np.clip(z, self._z_least, self._z_most)
         self._centre = np.where(live, kept * self._centre + (1 - kept) * centre, self._centre)
         self._spread = kept * self._spread + (1 - kept) * spread
@@ -197,11 +222,15 @@ class Allocation:
             self.margins.give = None
             return
         n, centre = len(index), self._centre[index]
-        risk = tail.sf(centre)[:, None] * _TANGENTS
-        row, _ = where = np.nonzero(risk <= min(4 * max(level, 1) * epsilon, 0.5))
+        present = tail.sf(centre)
+        risk = present[:, None] * _TANGENTS
+        # Nearly flat tangents say little, and make an active-set solver cycle.
+        useful = (_TANGENTS >= 1) | (risk > 0.03 * level * epsilon / n)
+        row, _ = where = np.nonzero(useful & (risk <= min(4 * max(level, 1) * epsilon, 0.5)))
+        unit = np.sqrt(present * epsilon)  # of e_i: this scales both tangents and cuts tolerably
         touch, line = tail.isf(risk[where]), np.arange(len(row))
-        slope = tail.pdf(touch) / epsilon
-        # e_i is in units of epsilon: e_i >= risk - slope * (centre + u_i - touch).
+        slope = tail.pdf(touch) / unit[row]
+        # e_i >= risk - slope * (centre + u_i - touch).
         tangents = entries(
             (len(row), 2 * n),
             np.tile(line, 2),
@@ -216,11 +245,11 @@ class Allocation:
         blocks = [
             (0, rows.width, tangents),
             (len(row), 0, turns),
-            (len(row), rows.width + n, exposure[:, index]),
+            (len(row), rows.width + n, exposure[:, index] * (unit / epsilon)),
         ]
         shares = Extension(
             assemble((len(row) + len(budgets), rows.width + 2 * n), blocks),
-            np.concatenate([slope * (centre[row] - touch) - risk[where] / epsilon, budgets]),
+            np.concatenate([slope * (centre[row] - touch) - risk[where] / unit[row], budgets]),
             aux_lower=np.concatenate([least - centre, np.zeros(n)]),
             aux_upper=np.full(2 * n, np.inf),
         )

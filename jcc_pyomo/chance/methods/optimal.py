@@ -59,13 +59,16 @@ class Optimal:
         local = bool(problem.program.needs & {"nonlinear", "nonconvex"})
         binds = any(held.binding.any() for held in boole.point.held)
         if safe and not binds and "integer" not in problem.program.needs:
-            bound = boole.point.objective
-            return _with_shares(problem, replace(boole, lower_bound=bound, local=local))
+            free = replace(boole, lower_bound=boole.point.objective, local=local)
+            return _with_shares(problem, free)
 
         # No row can risk more than epsilon alone: a relaxation, and the place to start.
         relaxed = problem.hold_with(margins, [rows.epsilon for rows in problem.constraints])
         if not relaxed.found:
             return _with_shares(problem, replace(boole, local=True)) if safe else Outcome(relaxed)
+        if safe and _same_cost(problem, boole.point, relaxed):
+            best = replace(boole, lower_bound=_lower_bound(problem, [], relaxed), local=local)
+            return _with_shares(problem, best)
         allocations = [
             Allocation(margin, problem.sampling(number, TUNING))
             for number, margin in enumerate(margins)
@@ -138,6 +141,10 @@ class Optimal:
             timed=True,
         )
         return replace(found, finished=found.finished and (converged or misses > _MISSES))
+
+
+def _same_cost(problem: Problem, point: Point, relaxed: Point) -> bool:
+    return problem.cost(point) - problem.cost(relaxed) <= 1e-8 * abs(point.objective)
 
 
 def _lower_bound(
