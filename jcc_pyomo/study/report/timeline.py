@@ -166,7 +166,7 @@ class Timeline:
     def hours(self, *, night: bool = False) -> tuple[pd.Timestamp, pd.Timestamp]:
         """The first and last step of the hardest day, or of its hours around curtailment."""
         curtailed = self.common("curtailed_mw")[self.times.normalize() == self.day]
-        shown, busy = curtailed.index, curtailed.index[curtailed > 0]
+        shown, busy = curtailed.index, curtailed.index[curtailed > 0.001 * curtailed.max()]
         if len(busy) and not night:
             margin = max(pd.Timedelta(hours=1), self._step)
             shown = shown[(shown >= busy[0] - margin) & (shown <= busy[-1] + margin)]

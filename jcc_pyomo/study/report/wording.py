@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-_MOST_CAUSES = 20
+_MOST_CAUSES = 10
 _MOST_CHARACTERS = 600
 
 

@@ -133,8 +133,8 @@ def test_every_step_failed():
     page = Page(render(results))
 
     assert "Some steps have no valid dispatch with “optimal”." in page.sections["verdict"]
-    assert "4 more steps" in page.sections["failures"]
-    assert len(page.sections["failures"]) < 20_000
+    assert "14 more steps" in page.sections["failures"]
+    assert len(page.sections["failures"]) < 10_000
     assert not {"risk", "backtest", "curtailment"} & set(page.sections)
 
 
