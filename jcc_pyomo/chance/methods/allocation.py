@@ -18,7 +18,7 @@ import numpy as np
 from jcc_pyomo.chance.distributions.covariance import colour, width
 from jcc_pyomo.chance.margins import Give, Margins
 from jcc_pyomo.chance.matrices import assemble, entries, weigh
-from jcc_pyomo.chance.restriction import Held
+from jcc_pyomo.chance.restriction import Held, Share
 from jcc_pyomo.risk.sampling import Sampling
 from jcc_pyomo.risk.tails import NORMAL, CantelliTail, NormalTail, StudentTail
 from jcc_pyomo.risk.union import Slopes, union_slopes
@@ -67,6 +67,8 @@ class Allocation:
         # The larger epsilon is, the more of the rows' room a relative error in the risk stands for.
         self._care = float(np.clip((2 / max(self._z_least, 0.1)) ** 2, 1, 12))
         self._rounds, self._middle = 0, np.zeros(n)
+        # The rows that have a u_i and their z at u_i = 0; and how far each u_i may go.
+        self._plan, self._reach = (np.zeros(0, dtype=int), np.zeros(0)), np.full(n, np.inf)
         self._cuts: list[_Cut] = []
         self._planes: list[tuple[np.ndarray, float]] = []
         #: The fall in joint risk if every row had one more standard deviation of room.
@@ -78,22 +80,23 @@ class Allocation:
         elliptical = isinstance(self.rows.law.tail, NormalTail | StudentTail)
         return elliptical and self.rows.epsilon <= 0.5 and not self.rows.steered.any()
 
-    def learn(self, w: np.ndarray, held: Held, *, first: bool) -> bool:
+    def learn(self, share: Share, held: Held, *, first: bool) -> bool:
         """Look at a solution. If it is not yet right, improve the model and return False."""
-        values = self.rows.values(w)
+        w, values = share.w, self.rows.values(share.w)
         live = values.spread > 0
-        if not live.any():
-            return True
         shift, stretch = self._normal_fit(w, live)
         z = np.clip((values.margins - shift) / stretch, 0.0, self._z_most)
+        faithful = first or self._check_plan(share.aux, z)
         near = (z < self._z_most) | self._seen | (len(live) <= _FEW_ROWS)
         index = np.flatnonzero(live & near)
         slack = not held.binding.any()
         if not len(index) or (slack and self._tail.sf(z[index]).sum() < self._epsilon):
-            return True
+            if not faithful:
+                self._linearise(live, z, values.spread, shift, stretch)
+            return faithful
         directions = self.rows.whitened(w, index) / values.spread[index, None]
         slopes = self._slopes(z[index], directions)
-        if slack and slopes.risk < self._epsilon:
+        if faithful and slack and slopes.risk < self._epsilon:
             return True
 
         weight = slopes.exposure * self._tail.pdf(z[index])
@@ -102,7 +105,7 @@ class Allocation:
         tolerance = max(_TOLERANCE * typical * weight.sum(), 1.5 * slopes.error)
         change = np.abs(self._spread[index] / values.spread[index] - 1)
         steady = first or float(weight @ change) <= 0.02 * weight.sum()
-        settled = steady and abs(slopes.risk - self._epsilon) <= tolerance
+        settled = faithful and steady and abs(slopes.risk - self._epsilon) <= tolerance
 
         spread = values.spread[index]
         z[index] = self._cut_near(w, index, z[index], directions, spread, slopes)
@@ -117,6 +120,24 @@ class Allocation:
             self._middle[index] = self._cut_near(w, index, middle, directions, spread, slopes)
         self._linearise(live, z, values.spread, shift, stretch)
         return settled
+
+    def _check_plan(self, aux: np.ndarray, z: np.ndarray) -> bool:
+        """Whether the rows got the room that the model planned for them.
+
+        A row whose spread changed much did not. Its steps are shortened, and z is set to the plan.
+        """
+        index, centre = self._plan
+        step = aux[: len(index)]
+        planned = np.minimum(centre + step, self._z_most)
+        unplanned = self._tail.sf(z[index]) - self._tail.sf(planned)
+        missed = self.rows.steered[index] & (unplanned > 0.03 * self._epsilon)
+        shorter = np.abs(step) * np.minimum(0.1 / np.maximum(planned - z[index], 1e-9), 0.5)
+        reach = self._reach[index]
+        self._reach[index] = np.where(
+            missed, shorter, np.where(abs(step) > 0.99 * reach, 1.5, 1) * reach
+        )
+        z[index[missed]] = planned[missed]
+        return not missed.any()
 
     def _normal_fit(self, w: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The normal law that has each row's own quantiles at epsilon and at epsilon / 8."""
@@ -215,19 +236,22 @@ class Allocation:
         rows, tail, epsilon = self.rows, self._tail, self._epsilon
         least = float(tail.isf(min(level * epsilon, 0.5)))
         index = np.flatnonzero(self._seen & self._live)
-        z = np.where(self._seen, self._centre, least)
-        z = np.where(self._live, z, np.maximum(z, least))
+        scaled = tail.isf(np.minimum(level * tail.sf(self._centre), 0.5))
+        z = np.where(self._seen | ~self._live, scaled, least)
+        self._plan = index, z[index]
         self.margins.aim(self._shift + self._stretch * z)
         if not len(index):
             self.margins.give = None
             return
-        n, centre = len(index), self._centre[index]
+        n, centre, reach = len(index), z[index], self._reach[index]
         present = tail.sf(centre)
         risk = present[:, None] * _TANGENTS
         # Nearly flat tangents say little, and make an active-set solver cycle.
         useful = (_TANGENTS >= 1) | (risk > 0.03 * level * epsilon / n)
         row, _ = where = np.nonzero(useful & (risk <= min(4 * max(level, 1) * epsilon, 0.5)))
-        unit = np.sqrt(present * epsilon)  # of e_i: this scales both tangents and cuts tolerably
+        unit = np.sqrt(
+            present * level * epsilon
+        )  # of e_i: this scales both tangents and cuts tolerably
         touch, line = tail.isf(risk[where]), np.arange(len(row))
         slope = tail.pdf(touch) / unit[row]
         # e_i >= risk - slope * (centre + u_i - touch).
@@ -250,8 +274,8 @@ class Allocation:
         shares = Extension(
             assemble((len(row) + len(budgets), rows.width + 2 * n), blocks),
             np.concatenate([slope * (centre[row] - touch) - risk[where] / unit[row], budgets]),
-            aux_lower=np.concatenate([least - centre, np.zeros(n)]),
-            aux_upper=np.full(2 * n, np.inf),
+            aux_lower=np.concatenate([np.maximum(least - centre, -reach), np.zeros(n)]),
+            aux_upper=np.concatenate([reach, np.full(n, np.inf)]),
         )
         self.margins.include(index)
         self.margins.give = Give(index, (self._stretch * self._spread)[index], shares)

@@ -119,7 +119,7 @@ class Optimal:
         level, misses = 1.0, 0
         for iteration in range(self.max_iterations):
             verdicts = [
-                each.learn(share.w, held, first=iteration == 0)
+                each.learn(share, held, first=iteration == 0)
                 for each, share, held in zip(allocations, point.shares, point.held, strict=True)
             ]
             if converged := all(verdicts):
