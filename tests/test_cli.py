@@ -39,7 +39,8 @@ def test_the_built_in_studies_keep_epsilon_at_the_least_cost(name, epsilon, rows
 def test_init_writes_a_study_that_runs_and_replaces_nothing(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["init"]) == 0
-    assert main(["run", "study.toml", "--out", "results", "--method", "boole"]) == 0
+    shorter = ["--method", "boole", "--sweep", "0.02"]
+    assert main(["run", "study.toml", "--out", "results", *shorter]) == 0
     out, err = capsys.readouterr()
     assert "Total cost" in out
     assert "Dispatching" in err

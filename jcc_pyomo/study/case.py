@@ -57,6 +57,10 @@ class Case:
         forecast = self.forecaster.point(step)
         return np.hstack([forecast, np.broadcast_to(known, (len(forecast), known.shape[1]))])
 
+    def sunniest(self, steps: np.ndarray | list[int]) -> int:
+        """Of ``steps``, the one with the highest forecast of PV."""
+        return int(steps[self.forecaster.points[steps, : len(self.settings.pv)].sum(1).argmax()])
+
     def shares(self, kind: str, elements: pd.Index) -> np.ndarray:
         """The matrix from the columns of ``measured`` to these sgens ("pv") or loads ("load")."""
         matrix = np.zeros((len(elements), self.measured.shape[1]))
@@ -159,7 +163,8 @@ def _read_tables(
             faults.append(f"profiles.{name}.file: is required")
         elif columns:
             try:
-                tables.append(read_profiles(source, columns, table, name=name))
+                called = name if name in frames else None
+                tables.append(read_profiles(source, columns, table, name=called))
             except ProfileError as error:
                 faults += [f"profiles.{name}: {fault}" for fault in error.faults]
     return tables

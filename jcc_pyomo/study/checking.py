@@ -10,8 +10,6 @@ from jcc_pyomo.study.plant import MAIN, Plant
 
 Record = dict[str, Any]
 
-# A risk this many times below or above epsilon is clear from as many times fewer draws.
-_FAR = 10
 _FEWEST_DRAWS = 200
 
 
@@ -33,12 +31,10 @@ def validate(
         seed = case.seed(step, purpose)
         return dispatch.validate(law, physics="ac", draws=count, seed=seed, confidence=confidence)
 
-    found = None
-    if all(not 1 / _FAR < model_risk[group] / eps < _FAR for group, eps in plant.epsilon.items()):
-        found = certificates(min(draws, max(draws // _FAR, _FEWEST_DRAWS)), "first look")
-        if any(
-            found[group].lower <= eps < found[group].upper for group, eps in plant.epsilon.items()
-        ):
+    found, epsilon = None, plant.epsilon
+    if (fewer := max(_fewer(draws, model_risk[g] / epsilon[g]) for g in epsilon)) < draws:
+        found = certificates(fewer, "first look")
+        if any(found[group].lower <= epsilon[group] < found[group].upper for group in epsilon):
             found = None
     found = found or certificates(draws, "validate")
     record = {"ac_draws": found[MAIN].draws, "ac_diverged": found[MAIN].diverged}
@@ -47,6 +43,13 @@ def validate(
         record[column(group, "ac_risk_lower")] = certificate.lower
         record[column(group, "ac_risk_upper")] = certificate.upper
     return record
+
+
+def _fewer(draws: int, risk_over_epsilon: float) -> int:
+    """The draws for a first look: far from epsilon, few are enough to tell which side a risk is."""
+    if 1 / 3 < risk_over_epsilon < 3:
+        return draws
+    return max(draws // (20 if risk_over_epsilon < 0.01 else 4), _FEWEST_DRAWS)
 
 
 def replay(plant: Plant, dispatch: Any, law: Any, step: int) -> tuple[Record, Any]:

@@ -68,7 +68,9 @@ def overlap_estimates(plant: Plant, survey: dict[int, Record]) -> Record:
     at_risk = [step for step in day if survey[step]["active"] and survey[step]["risk"] is not None]
     if not at_risk:
         return {"estimation": None, "overlap": None}
-    by_risk = sorted(at_risk, key=lambda step: survey[step]["risk"])
+    # Where every row is sure to fail, the estimate does not vary.
+    unsure = [step for step in at_risk if survey[step]["risk"] < 0.9 * len(survey[step]["active"])]
+    by_risk = sorted(unsure or at_risk, key=lambda step: survey[step]["risk"])
     shown = {by_risk[len(by_risk) * quarter // 4] for quarter in (1, 2, 3)}
     timed = set(at_risk[:: -(-len(at_risk) // _MOST_TIMED_STEPS)]) | shown
 
@@ -79,10 +81,10 @@ def overlap_estimates(plant: Plant, survey: dict[int, Record]) -> Record:
         plant.move_to(step)
         law = plant.law(step)
         for draws in _TIMED_DRAWS:
-            started = time.perf_counter()
+            started = time.process_time()
             violations = _violations(plant, law, step, draws, survey[step]["active"])
             estimate_overlap(violations)
-            seconds[draws][step] = time.perf_counter() - started
+            seconds[draws][step] = time.process_time() - started
         if step in shown:
             overlaps = [estimate_overlap(violations[:draws]) for draws in _DRAWS]
             series.append(

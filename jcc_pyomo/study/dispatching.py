@@ -168,7 +168,7 @@ class _Loop:
         for position in np.flatnonzero(
             np.maximum(expected_mw, real_mw) > self._noise_mw / len(sgens)
         ):
-            self.curtailment.append([step, position, fractions[position], real_mw[position]])
+            self.curtailment.append([step, int(position), fractions[position], real_mw[position]])
         return record
 
 
@@ -182,5 +182,7 @@ def solve_step(plant: Plant, law: Any, step: int, method: Any, proposed: list[An
         plant.case.seed(step, "solve"),
         active=proposed,
         confidence=settings.validation.confidence,
+        # Precision is relative to epsilon, and a method that promises nothing is far above it.
+        precision=0.01 if method.promises else 0.25,
         time_limit=settings.time_limit_seconds,
     )

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import copy
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
-import jcc_networks
 import numpy as np
 import pandas as pd
 
+import jcc_networks
 from jcc_pyomo.study.network_files import read_network
 from jcc_pyomo.study.settings import PV, Load, Settings, StudyError, suggestion
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """A network with its PV added, and the elements behind each [[pv]] and [[load]] table.
+    """A solved network with its PV added, and the elements behind each [[pv]] and [[load]] table.
 
     ``sizes`` holds, by the table's key, the rating of each sgen or the nominal power of each load
     in MW. A column's power is shared among its elements in proportion to them.
     """
 
-    net: Any
     grid: jcc_networks.Grid
     sizes: dict[str, pd.Series]
     limited_buses: list[Any] | None
@@ -64,7 +64,7 @@ def wire(settings: Settings, net: Any = None) -> Wiring:
     faults += _grid_faults(grid, sizes, limited_buses, settings)
     if faults:
         raise StudyError(faults)
-    return Wiring(net, grid, sizes, limited_buses, notes + _constant_parts(grid, sizes, settings))
+    return Wiring(grid, sizes, limited_buses, notes + _constant_parts(grid, sizes, settings))
 
 
 def _is_feeder(net: Any) -> bool:
@@ -106,13 +106,17 @@ def _find(table: pd.DataFrame, label: int | str, what: str) -> list[Any]:
     text = str(label).strip()
     named = table.index[names == text]
     if named.empty:
-        named = table.index[names.str.casefold() == text.casefold()]
+        named = table.index[names.map(_folded) == _folded(text)]
     indexed = table.index[table.index.astype(str) == text]
     for found in (indexed, named) if isinstance(label, int) else (named, indexed):
         if len(found):
             return list(found)
     known = [name or index for index, name in names.items()]
     raise ValueError(f"the network has no {what} {label!r}. {suggestion(label, known, 'names')}")
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def name_or(name: Any, fallback: Any = "") -> str:

@@ -10,8 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import jcc_networks
-
 from jcc_pyomo.study.study_file import decode
+
+_MATPOWER_PARTS = ("function mpc", "mpc.baseMVA", "mpc.bus", "mpc.gen", "mpc.branch")
+# The columns that a study reads before the network is solved: others, then those of numbers.
+_COLUMNS = {
+    "bus": (["name", "in_service"], ["vn_kv"]),
+    "load": (["name", "in_service"], ["bus", "p_mw", "q_mvar", "scaling"]),
+    "sgen": (["name", "in_service"], ["bus", "p_mw", "q_mvar", "scaling", "sn_mva"]),
+}
 
 
 def read_network(path: Path) -> Any:
@@ -36,25 +43,37 @@ def _pandapower_json(path: Path) -> Any:
     if "\ufffd" in text:
         raise ValueError("it is not UTF-8. Save it as UTF-8")
     # skip_checks keeps its default: objects in the file are not trusted.
-    return _with_buses(pandapower.from_json_string(text, convert=True))
+    return _checked(pandapower.from_json_string(text, convert=True))
 
 
 def _pandapower_excel(path: Path) -> Any:
     import pandapower
 
-    return _with_buses(pandapower.from_excel(str(path)))
+    return _checked(pandapower.from_excel(str(path)))
 
 
-def _with_buses(net: Any) -> Any:
+def _checked(net: Any) -> Any:
     if type(net).__name__ != "pandapowerNet" or net.bus.empty:
         raise ValueError("it holds no buses. Write it with pandapower.to_json or to_excel")
+    for table, (texts, numbers) in _COLUMNS.items():
+        if absent := [column for column in texts + numbers if column not in net[table]]:
+            raise ValueError(
+                f"the table {table} lacks the columns {absent}. Its first row must hold the names "
+                "exactly as pandapower writes them"
+            )
+        for column in numbers:
+            for index, value in net[table][column].items():
+                if isinstance(value, str):
+                    raise ValueError(f"{table} {index}: {column} must be a number, got {value!r}")
     return net
 
 
 def _matpower_script(path: Path) -> Any:
     if importlib.util.find_spec("matpowercaseframes") is None:
         raise ValueError("that needs an extra: pip install 'jcc-pyomo[matpower]'")
-    text = decode(path.read_bytes())
+    text = decode(path.read_bytes()).replace("\xa0", " ")
+    if absent := [part for part in _MATPOWER_PARTS if part not in text]:
+        raise ValueError(f"a case of version 2 has {', '.join(absent)}, and this file does not")
     # MATPOWER's distribution cases end with code that converts kW and ohms. The parser would
     # skip it, and give a network that is wrong by a factor of a thousand.
     if code := re.search(r"^[ \t]*mpc\.(bus|gen|branch)[ \t]*\(.*=.*", text, re.MULTILINE):
@@ -73,7 +92,7 @@ def _matpower(content: bytes, suffix: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, f"case{suffix}")
         copy.write_bytes(content)
-        net = _with_buses(from_mpc(str(copy)))
+        net = _checked(from_mpc(str(copy)))
     # The converter counts from 0. Users know their buses by MATPOWER's numbers.
     reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
     net.bus["name"] = net.bus["name"].where(net.bus["name"].notna(), net.bus.index.astype(str))

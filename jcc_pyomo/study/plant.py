@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from jcc_networks import NotConverged
 
+from jcc_networks import NotConverged
 from jcc_pyomo import opf
 from jcc_pyomo.study.case import Case
 
@@ -28,7 +28,7 @@ class Plant:
         if settings.limits.loading_epsilon is not None:
             self.epsilon[LOADING] = settings.limits.loading_epsilon
         self.problem = problem = opf.OptimalPowerFlow(
-            case.wiring.net,
+            case.wiring.grid,
             [*_limits(case), *_controls(case, survey), *_costs(case)],
             epsilon=self.epsilon,
             physics="linear" if survey else settings.physics,
@@ -56,7 +56,7 @@ class Plant:
         self._to_entries = np.kron(planned, self._entry_shares[:, : case.uncertain])
         self._measured = case.measured.to_numpy()
 
-    def move_to(self, step: int) -> None:
+    def move_to(self, step: int, *, relinearize: bool = True) -> None:
         """Take the loads of ``step``, and linearise there with the PV at its forecast."""
         columns = self.case.expected(step)[: self.steps]
         loads_mw = columns @ self._load_shares.T
@@ -66,7 +66,7 @@ class Plant:
                     load_p_mw=loads_mw + self._other_loads_mw,
                     load_q_mvar=loads_mw * self._q_per_p + self._other_loads_mvar,
                     sgen_p_mw=sun * columns @ self._sgen_shares.T + self._other_sgens_mw,
-                    relinearize=True,
+                    relinearize=relinearize,
                 )
                 return
             except NotConverged:
@@ -102,7 +102,9 @@ def _limits(case: Case) -> list[Any]:
 def _controls(case: Case, survey: bool) -> list[Any]:
     settings, sizes = case.settings, case.wiring.sizes
     controls, storage = settings.controls, settings.storage
-    pv, curtailable, loads = [], [], []
+    pv: list[Any] = []
+    loads: list[Any] = []
+    curtailable = []
     for key, driver in list(settings.drivers().items())[: case.uncertain]:
         elements = list(sizes[key].index)
         (pv if driver.kind == "pv" else loads).extend(elements)

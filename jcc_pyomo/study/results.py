@@ -147,7 +147,7 @@ def _verdict(totals: dict[str, Any], epsilon: float, confidence: float) -> str:
     def evidence(violations: str, steps: str, prefix: str) -> str:
         lower, upper = totals[f"{prefix}_violation_interval"]
         return (
-            f"a limit was broken in {totals[violations]} of {totals[f'{steps}_steps']} {steps} "
+            f"{totals[violations]} of {totals[f'{steps}_steps']} {steps} "
             f"steps ({_percent(totals[f'{prefix}_violation_rate'])}; {100 * confidence:g}% "
             f"interval {_percent(lower)} to {_percent(upper)})"
         )
@@ -165,7 +165,9 @@ def _verdict(totals: dict[str, Any], epsilon: float, confidence: float) -> str:
         facts.append(evidence("realized_violations", "curtailing", "realized"))
     if totals["daylight_violations"] > totals["realized_violations"]:
         facts.append(evidence("daylight_violations", "daylight", "daylight"))
-    text = f"{subject} {outcome}" + (f": {', and '.join(facts)}." if facts else ".")
+    text = f"{subject} {outcome}" + (
+        f": a limit was exceeded in {', and '.join(facts)}." if facts else "."
+    )
     if totals["failed_steps"]:
         text += f" Steps with no valid dispatch: {totals['failed_steps']}."
     if loading := totals.get("loading"):

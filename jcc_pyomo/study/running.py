@@ -53,9 +53,7 @@ def run(
 def _try_methods(case: Case) -> None:
     """Solve the sunniest step once: a solver that cannot take a method is bad input, to be
     refused now, and not a thousand failed steps."""
-    step = int(
-        case.test[case.forecaster.points[case.test, : len(case.settings.pv)].sum(1).argmax()]
-    )
+    step = case.sunniest(case.test)
     plant, faults = Plant(case), []
     try:
         plant.move_to(step)

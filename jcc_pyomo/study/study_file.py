@@ -18,6 +18,7 @@ from jcc_pyomo.study.settings import FORMAT, Settings, StudyError, suggestion
 _MAX_BYTES = 20_000_000
 _UNDECODED = "\ufffd"
 _SYNTAX_HINTS = {
+    r"^[^#]*\ufffd": "Save the file as UTF-8",
     r"[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes",
     r"\u00a0": "It holds a no-break space: type an ordinary one",
     r'"[^"]*\\': "In a path, write / for each backslash, or use 'single quotes'",
@@ -114,7 +115,7 @@ def _fault(error: ErrorDetails) -> str:
     if kind == "missing":
         return f"{key}: is required"
     if kind == "value_error":
-        return f"{key}: {error['ctx']['error']}"
+        return f"{key}: {str(error['ctx']['error']).removeprefix(f'{location[-1]} ')}"
     if kind == "literal_error" and isinstance(given, str):
         choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
         if choices:

@@ -76,7 +76,7 @@ def conditions(case: Case, survey: dict[int, Record]) -> pd.DataFrame:
     test, pv = case.test, len(case.settings.pv)
     measured = case.measured.to_numpy()[test]
     loads = case.wiring.grid.loads
-    other_loads_mw = loads["p_mw"][~case.shares("load", loads.index).any(axis=1)].sum()
+    other_loads_mw = loads["p_mw"][case.shares("load", loads.index).sum(axis=1) == 0].sum()
     return pd.DataFrame(
         {
             "time": case.measured.index[test],
@@ -206,6 +206,12 @@ def summarize(case: Case, by_lane: dict[Lane, Record], rows: int, classifier: An
 
     corrections = [lane.correction(case) for lane in by_lane]
     notes = [*case.notes, *(each.note for each in corrections if each and each.note)]
+    broken = any(found["promises"] and found["verdict"] == "broken" for found in by_lane.values())
+    if broken and settings.forecast.errors == "gaussian":
+        notes.append(
+            "A promise broke in the replay, so Gaussian errors may not fit these profiles. "
+            'Studies made by `jcc-pyomo init` learn them from the past (errors = "learned").'
+        )
     swept = sorted(by_lane, key=lambda lane: lane.epsilon) if settings.sweep else []
     return {
         "format": FORMAT,

@@ -6,10 +6,12 @@ methods and every epsilon.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
+from jcc_networks import NotConverged
 from jcc_pyomo.study.case import Case
 from jcc_pyomo.study.checking import Record, column, first_step, replay, validate
 from jcc_pyomo.study.plant import Plant
@@ -38,6 +40,10 @@ def survey_day(case: Case, day: SurveyDay) -> list[Record]:
     boole_share = np.concatenate(
         [np.full(len(rows[group]), plant.epsilon[group] / len(rows[group])) for group in rows]
     )
+    if not day.test:
+        # Training labels only propose rows, so one linearisation serves a whole day.
+        with contextlib.suppress(NotConverged):
+            plant.move_to(case.sunniest(day.steps))
     found = []
     for step in day.steps:
         try:
@@ -49,7 +55,7 @@ def survey_day(case: Case, day: SurveyDay) -> list[Record]:
 
 
 def _survey_step(plant: Plant, step: int, boole_share: np.ndarray, test: bool) -> Record:
-    plant.move_to(step)
+    plant.move_to(step, relinearize=test)
     law = plant.law(step)
     row_risk = plant.problem.row_risk(law, seed=plant.case.seed(step, "survey"))
     risk = float(row_risk.sum())

@@ -1,9 +1,11 @@
 """A study small enough to run many times: two PV systems, hourly steps, two test days."""
 
 import copy
+import functools
 
 import pandas as pd
 
+import jcc_networks
 from jcc_pyomo.study import Study
 from jcc_pyomo.study.data import simbench_august
 
@@ -36,7 +38,17 @@ def settings(**changes):
     return {key: value for key, value in merged.items() if value is not None}
 
 
+@functools.cache
+def _feeder():
+    """The network that SETTINGS names, built once."""
+    net = jcc_networks.ieee37(slack_vm_pu=1.04, load_scaling=1)
+    net.sgen = net.sgen.iloc[:0]
+    return net
+
+
 def study(profile=None, net=None, **changes):
+    if net is None and not {"builtin", "file"} & set(changes.get("network", ())):
+        net = _feeder()
     profiles = {"sample": frame() if profile is None else profile}
     return Study(settings(**changes), net=net, profiles=profiles)
 

@@ -1,11 +1,12 @@
+import copy
 import json
 
-import jcc_networks
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
+import jcc_networks
 from jcc_pyomo.study.network_files import read_network
 
 MATPOWER = """\
@@ -68,6 +69,14 @@ def test_an_object_that_pandapower_does_not_trust_is_refused(tmp_path, net):
     content["_object"]["name"] = {"_module": "fractions", "_class": "Fraction", "_object": "1"}
     (tmp_path / "net.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=r"cannot read net\.json.*not allowed"):
+        read_network(tmp_path / "net.json")
+
+
+def test_a_table_that_was_edited_out_of_shape_is_named(tmp_path, net):
+    edited = copy.deepcopy(net)
+    edited.bus = edited.bus.rename(columns={"vn_kv": "Vn kV"})
+    pp.to_json(edited, str(tmp_path / "net.json"))
+    with pytest.raises(ValueError, match=r"table bus lacks the columns \['vn_kv'\]"):
         read_network(tmp_path / "net.json")
 
 

@@ -85,5 +85,5 @@ def test_an_opendss_feeder_runs_with_pv_added_by_bus(reference_data):
     network = {"builtin": None, "slack_vm_pu": None, "load_scaling": 0.3}
     network["file"] = reference_data / "feeders" / "13Bus" / "IEEE13Nodeckt.dss"
     pv = [{"bus": "675", "rating_mw": 3.0, "column": "PV3", "unit": "pu"}]
-    _, totals = run(network=network, pv=pv, limits={"buses": ["675", "671"], "v_max_pu": 1.075})
+    _, totals = run(network=network, pv=pv, limits={"buses": ["675", "671"], "v_max_pu": 1.09})
     assert totals["curtailed_mwh"] > 0

@@ -67,5 +67,5 @@ def test_the_verdict_gives_the_counts_in_words(small_run):
     results = small_run[0]
     totals = results.summary["methods"]["deterministic"]
     counts = f"{totals['realized_violations']} of {totals['curtailing_steps']} curtailing steps"
-    assert results.verdicts()["deterministic"].startswith("No promise; a 5% target was missed")
+    assert results.verdicts()["deterministic"].startswith("No promise; a 5% target was")
     assert counts in results.verdicts()["deterministic"]

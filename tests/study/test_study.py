@@ -1,12 +1,12 @@
 import copy
 import dataclasses
 
-import jcc_networks
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
+import jcc_networks
 from jcc_pyomo.chance import Boole
 from jcc_pyomo.study import StudyError, running
 from tests.study import small
@@ -231,8 +231,10 @@ def test_own_network_with_kilowatts_and_local_time_gives_the_same_dispatch(small
 def test_the_measured_setting_of_the_paper_runs_from_a_study_file(reference_data):
     from benchmarks.backtest import paper_study
 
-    study = paper_study(reference_data, methods=["boole"], validation={"draws": 0})
+    case = paper_study(reference_data)._case
+    assert (len(case.train), len(case.test), case.step_minutes) == (1152, 864, 5)
+    periods = {"train": ["2012-08-08"] * 2, "test": ["2012-08-09"] * 2}
+    study = paper_study(reference_data, methods=["boole"], periods=periods, validation={"draws": 0})
     summary = study.run().summary
-    assert (summary["train"]["steps"], summary["test"]["steps"]) == (1152, 864)
     assert summary["methods"]["boole"]["curtailing_steps"] > 0
     assert summary["methods"]["boole"]["max_model_risk"] <= 0.02
