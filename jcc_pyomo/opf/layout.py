@@ -109,6 +109,14 @@ class Layout:
             for i, label in enumerate(watch.quantity.labels)
         }
 
+    def describe(self, row: Row) -> str:
+        """The row in words, with its bus's name where the net has one."""
+        if row.kind in ("v_max", "v_min") and not self.grid.three_phase:
+            name = self.grid.nodes["name"].get(row.element)
+            if isinstance(name, str) and name:
+                return str(row._replace(element=f"{name} (bus {row.element})"))
+        return str(row)
+
     def outcomes(self, draws: np.ndarray, state: State) -> Outcomes:
         """Draws of shape (n, dimension), in the form that signals respond to."""
         return Outcomes(draws.reshape(len(draws), self.steps, len(self.keys)), state, self.entry)

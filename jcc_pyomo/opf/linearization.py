@@ -14,6 +14,8 @@ from jcc_pyomo.opf.signals import State
 
 #: Devices whose sensitivities are held at once when fixed set points change.
 _BATCH = 512
+#: A slope below this is what rounding leaves of none.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Point:
         for power, chosen in (("p", ~reactive), ("q", reactive)):
             if chosen.any():
                 slopes[:, chosen] = grid.sensitivity(layout.quantities, devices[chosen], power)
+        slopes[np.abs(slopes) < _ROUNDING] = 0
         set_points = np.where(reactive, grid.q_mvar[devices], grid.p_mw[devices])
         return cls(grid, set_points, grid.value(layout.quantities), slopes)
 

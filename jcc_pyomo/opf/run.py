@@ -76,7 +76,8 @@ class Run:
         )
         rows = [] if solved else [row for rows in dispatch.infeasible_rows.values() for row in rows]
         if rows:
-            return replace(dispatch, message=f"These rows cannot be held: {inputs.listed(rows)}.")
+            named = inputs.listed([formulation.layout.describe(row) for row in rows])
+            return replace(dispatch, message=f"These rows cannot be held: {named}.")
         return dispatch
 
     def _allowance(self) -> float | None:

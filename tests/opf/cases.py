@@ -3,10 +3,12 @@
 import copy
 from functools import cache
 
-import jcc_networks
 import numpy as np
 import pandapower as pp
+import pytest
+from pandapower import networks
 
+import jcc_networks
 from jcc_pyomo.chance import FactorCovariance, Gaussian
 
 PV_BUSES = ["710", "735", "736", "737", "738", "711", "740", "741"]
@@ -64,3 +66,61 @@ def ac_voltages(net, sgen_p_mw, sgen_q_mvar=None, buses=None):
 def error(risk, n):
     """Four standard errors of a share of n draws."""
     return 4 * np.sqrt(risk * (1 - risk) / n)
+
+
+def _with_pv(net, buses, p_mw, load_scaling=1.0):
+    for place in buses:
+        pp.create_sgen(net, place, p_mw=p_mw, sn_mva=1.5 * p_mw)
+    net.load["scaling"] = load_scaling
+    return net
+
+
+def _simbench(code):
+    net = pytest.importorskip("simbench").get_simbench_net(code)
+    del net["profiles"]
+    net.sgen["p_mw"] *= 0.8
+    net.load["scaling"], net.storage["in_service"] = 0.2, False
+    return net
+
+
+_NETS = {
+    "ieee37": ieee37,
+    "case33bw": lambda: _with_pv(networks.case33bw(), [13, 15, 17, 30, 32], 0.7, 0.3),
+    "cigre_mv": lambda: _with_pv(
+        networks.create_cigre_network_mv(with_der="pv_wind"), [5, 11], 1.0, 0.2
+    ),
+    "cigre_lv": lambda: _with_pv(
+        networks.create_cigre_network_lv(), [12, 16, 19, 35, 41], 0.06, 0.2
+    ),
+    "oberrhein": lambda: networks.mv_oberrhein("generation"),
+    "multivoltage": networks.example_multivoltage,
+    "simbench_mv": lambda: _simbench("1-MV-rural--2-sw"),
+    "simbench_lv": lambda: _simbench("1-LV-rural1--2-sw"),
+}
+NETS = list(_NETS)
+
+
+@cache
+def _named(name):
+    return _NETS[name]()
+
+
+def named(name):
+    """A copy of one of `NETS`."""
+    return copy.deepcopy(_named(name))
+
+
+def output_mw(net):
+    return (net.sgen.p_mw * net.sgen.scaling).to_numpy()
+
+
+def solved(net):
+    """The net with pandapower's own results."""
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    return net
+
+
+@cache
+def grid():
+    """IEEE-37, solved once, for tests that build many problems."""
+    return jcc_networks.Grid(_ieee37())
