@@ -110,7 +110,7 @@ class Optimal:
 
         def family(levels: np.ndarray) -> Point:
             for each, level in zip(allocations, levels, strict=True):
-                each.aim(level)
+                each.master.aim(level)
             return problem.solve(margins, timed=True)
 
         point, ones, converged = start, np.ones(len(margins)), False
