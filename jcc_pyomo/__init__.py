@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jcc_pyomo.chance import (
+        SAA,
         Boole,
+        CVaR,
         Deterministic,
         Discrete,
         Distribution,
@@ -23,18 +25,23 @@ if TYPE_CHECKING:
         RandomVector,
         Result,
         Sampler,
+        Scenario,
         StudentT,
+        Wasserstein,
+        compare,
         reformulate,
         solve,
         validate,
     )
-    from jcc_pyomo.opf import VoltageRegulation
+    from jcc_pyomo.opf import OptimalPowerFlow, VoltageRegulation
     from jcc_pyomo.risk import Certificate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SAA",
     "Boole",
+    "CVaR",
     "Certificate",
     "Deterministic",
     "Discrete",
@@ -49,18 +56,22 @@ __all__ = [
     "Method",
     "Moments",
     "Optimal",
+    "OptimalPowerFlow",
     "Outcome",
     "RandomVector",
     "Result",
     "Sampler",
+    "Scenario",
     "StudentT",
     "VoltageRegulation",
+    "Wasserstein",
+    "compare",
     "reformulate",
     "solve",
     "validate",
 ]
 
-_HOMES = {"Certificate": "risk", "VoltageRegulation": "opf"}
+_HOMES = {"Certificate": "risk", "OptimalPowerFlow": "opf", "VoltageRegulation": "opf"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """Pyomo components, distributions and methods for joint chance constraints."""
 
+from jcc_pyomo.chance.comparison import compare
 from jcc_pyomo.chance.constraint import JointChanceConstraint
 from jcc_pyomo.chance.distributions import (
     Discrete,
@@ -16,8 +17,11 @@ from jcc_pyomo.chance.distributions import (
 from jcc_pyomo.chance.methods import as_method
 from jcc_pyomo.chance.methods.base import Method, Outcome
 from jcc_pyomo.chance.methods.boole import Boole, Deterministic
+from jcc_pyomo.chance.methods.cvar import CVaR, Wasserstein
 from jcc_pyomo.chance.methods.improved import ImprovedBoole, ImprovedBoolePublished
 from jcc_pyomo.chance.methods.optimal import Optimal
+from jcc_pyomo.chance.methods.saa import SAA
+from jcc_pyomo.chance.methods.scenario import Scenario
 from jcc_pyomo.chance.random_vector import RandomVector
 from jcc_pyomo.chance.reformulation import reformulate
 from jcc_pyomo.chance.result import Result
@@ -25,7 +29,9 @@ from jcc_pyomo.chance.solving import solve
 from jcc_pyomo.chance.validation import validate
 
 __all__ = [
+    "SAA",
     "Boole",
+    "CVaR",
     "Deterministic",
     "Discrete",
     "Distribution",
@@ -43,9 +49,12 @@ __all__ = [
     "RandomVector",
     "Result",
     "Sampler",
+    "Scenario",
     "StudentT",
+    "Wasserstein",
     "as_method",
     "combine",
+    "compare",
     "reformulate",
     "solve",
     "validate",

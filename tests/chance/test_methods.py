@@ -1,13 +1,13 @@
 """The paper's methods, and what `solve` does with any method's answer."""
 
 import cvxpy as cp
-import jcc_solvers
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
 import jcc_pyomo as jcc
+import jcc_solvers
 from tests.chance.models import (
     COV,
     MEAN,

@@ -1,10 +1,10 @@
-import jcc_solvers
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
 import jcc_pyomo as jcc
+import jcc_solvers
 from tests.chance.models import COV, MEAN, cover, production
 
 Z = stats.norm.isf

@@ -8,12 +8,25 @@ from typing import Any
 
 from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.methods.boole import Boole, Deterministic
+from jcc_pyomo.chance.methods.cvar import CVaR, Wasserstein
 from jcc_pyomo.chance.methods.improved import ImprovedBoole, ImprovedBoolePublished
 from jcc_pyomo.chance.methods.optimal import Optimal
+from jcc_pyomo.chance.methods.saa import SAA
+from jcc_pyomo.chance.methods.scenario import Scenario
 
 METHODS: dict[str, Callable[[], Method]] = {
     method.name: method
-    for method in (Deterministic, Boole, ImprovedBoole, ImprovedBoolePublished, Optimal)
+    for method in (
+        Deterministic,
+        Boole,
+        ImprovedBoole,
+        ImprovedBoolePublished,
+        Optimal,
+        Scenario,
+        CVaR,
+        Wasserstein,
+        SAA,
+    )
 }
 
 

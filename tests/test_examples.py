@@ -1,0 +1,44 @@
+"""Every example runs. Those with a check below are also held to independent numbers."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jcc_pyomo as jcc
+from tests.chance.models import assert_rate, normal_draws
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+
+
+def check_reservoir(example):
+    release = np.array([variable.value for variable in example["m"].release.values()])
+    inflow = normal_draws(example["INFLOW"], example["covariance"])
+    level = example["START"] + np.cumsum(inflow - release, axis=1)
+    low, high = (level < example["LOWEST"]).any(axis=1), (level > example["HIGHEST"]).any(axis=1)
+    assert_rate(low | high, 0.05, low=0.9)
+    assert min(low.mean(), high.mean()) > 0.001
+    assert example["result"].objective > example["boole"].objective
+
+
+def check_blending(example):
+    share = np.array([variable.value for variable in example["m"].share.values()])
+    content = normal_draws(example["mean"], np.diag(example["sigma"] ** 2)).reshape(-1, 2, 4)
+    assert_rate((content @ share < list(example["NEEDED"].values())).any(axis=1), 0.05, low=0.9)
+    assert example["table"].cost.drop("deterministic").idxmin() == "optimal"
+
+
+CHECKS = {"reservoir": check_reservoir, "blending": check_blending}
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_example(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    example = runpy.run_path(str(path), run_name="__main__")
+    assert any(character.isdigit() for character in capsys.readouterr().out)
+    assert all(value.ok for value in example.values() if isinstance(value, jcc.Result))
+    if path.stem in CHECKS:
+        CHECKS[path.stem](example)
