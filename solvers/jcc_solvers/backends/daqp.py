@@ -96,7 +96,7 @@ class Daqp(Packaged):
 def _dense_hessian(problem: Problem) -> np.ndarray:
     """The Hessian in full, kept while it stays the same. DAQP notices a diagonal one itself."""
     kept = problem.memory.get("hessian")
-    if kept is None or kept[0] is not problem.hessian:
+    if kept is None or kept[0] is not problem.hessian or len(kept[1]) != len(problem.cost):
         hessian = np.zeros(len(problem.cost)) if problem.hessian is None else problem.hessian
         full = np.diag(hessian) if hessian.ndim == 1 else np.ascontiguousarray(dense(hessian))
         kept = problem.memory["hessian"] = problem.hessian, full
