@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
-from jcc_solvers import Program
 from pyomo.core.base.block import BlockData
 
 from jcc_pyomo.chance.affine import NotAffineError, Splitter, random_entry
 from jcc_pyomo.chance.constraint import JointChanceConstraint
 from jcc_pyomo.chance.layout import Layout
 from jcc_pyomo.chance.rows import Rows
+from jcc_solvers import Program
 
 
 def chance_constraints(model: Any) -> list[JointChanceConstraint]:

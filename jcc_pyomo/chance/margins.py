@@ -10,12 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from jcc_solvers import Cone, Extension
 
 from jcc_pyomo.chance.distributions.covariance import colour, whiten
 from jcc_pyomo.chance.matrices import Matrix, assemble, dense, entries, scale_rows
 from jcc_pyomo.chance.restriction import Held, Share
 from jcc_pyomo.chance.rows import Rows, RowValues
+from jcc_solvers import Cone, Extension
 
 SPREADS = ("exact", "sum")
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jcc_solvers import Extension, Program, Solution, SolverError
 from numpy.typing import ArrayLike
 
 from jcc_pyomo.chance.margins import Margins
@@ -18,6 +17,7 @@ from jcc_pyomo.chance.restriction import Point, Restriction, join, share_out
 from jcc_pyomo.chance.rows import Rows
 from jcc_pyomo.risk.sampling import Estimate, Sampling
 from jcc_pyomo.risk.tails import NORMAL
+from jcc_solvers import Extension, Program, Solution, SolverError
 
 #: The purposes that draws serve. Each has its own stream, so none sees another's draws.
 TUNING, CERTIFYING, VALIDATING = range(3)
@@ -59,7 +59,7 @@ class Problem:
         self.deadline = time.perf_counter() + time_limit
         self.proposed = _proposals(self.constraints, active or {})
         self.iterations, self.setup_seconds, self.solve_seconds = 0, 0.0, 0.0
-        self._attempts = 0
+        self.solver_iterations = self._attempts = 0
         self._widths = [rows.width for rows in self.constraints]
         self._picked = program.pick(solver, needs)
 
@@ -209,6 +209,7 @@ class Problem:
         limit = max(left, 0.01) if timed and math.isfinite(left) else None
         solution = self.program.solve(self.solver, extension, time_limit=limit)
         self.iterations += 1
+        self.solver_iterations += solution.iterations
         self.setup_seconds += solution.setup_seconds
         self.solve_seconds += solution.solve_seconds
         return solution

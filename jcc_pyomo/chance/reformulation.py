@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from jcc_solvers import attach
 from pyomo.core.expr.numeric_expr import NPV_UnaryFunctionExpression
 
 from jcc_pyomo.chance.compiled import Compiled, compiled
@@ -22,6 +21,7 @@ from jcc_pyomo.chance.methods.boole import Boole, Deterministic, equal_share
 from jcc_pyomo.chance.rows import Rows
 from jcc_pyomo.chance.solving import run, write_row_epsilon
 from jcc_pyomo.risk.tails import Tail
+from jcc_solvers import attach
 
 
 def reformulate(

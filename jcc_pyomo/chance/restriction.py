@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from jcc_solvers import Cone, Extension, Solution
 
 from jcc_pyomo.chance.matrices import assemble
+from jcc_solvers import Cone, Extension, Solution
 
 
 class Restriction(Protocol):

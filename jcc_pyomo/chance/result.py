@@ -6,9 +6,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from jcc_solvers import Solution
-
 from jcc_pyomo.risk.certificate import Certificate
+from jcc_solvers import Solution
 
 Value = TypeVar("Value")
 
@@ -66,8 +65,8 @@ class Result:
         The keys of the rows that limit the objective, and of those that were enforced.
     infeasible_rows : mapping of lists
         The keys of the rows that cannot be held, when the status is "infeasible".
-    iterations : int
-        Calls to the solver.
+    iterations, solver_iterations : int
+        Calls to the solver, and its own iterations in all of them.
     seconds, setup_seconds, solve_seconds : float
         The whole time, and the parts spent preparing for the solver and inside it.
     """
@@ -85,6 +84,7 @@ class Result:
     active: Mapping[str, list[Hashable]] = field(default_factory=dict, repr=False)
     infeasible_rows: Mapping[str, list[Hashable]] = field(default_factory=dict, repr=False)
     iterations: int = field(default=0, repr=False)
+    solver_iterations: int = field(default=0, repr=False)
     seconds: float = field(default=0.0, repr=False)
     setup_seconds: float = field(default=0.0, repr=False)
     solve_seconds: float = field(default=0.0, repr=False)

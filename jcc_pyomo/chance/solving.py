@@ -125,6 +125,7 @@ def run(
         method=method.name,
         solver=point.solution.solver,
         iterations=problem.iterations,
+        solver_iterations=problem.solver_iterations,
         setup_seconds=prepared + problem.setup_seconds,
         solve_seconds=problem.solve_seconds,
         seconds=time.perf_counter() - started,

@@ -10,7 +10,6 @@ two is small, so few draws bound it:
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -59,7 +58,7 @@ def solve_corrected(run: Run) -> Dispatch:
         formulation.model.xi.distribution = run.law
         for name, rows in formulation.rows.items():
             rows.constraint.epsilon.set_value(run.epsilon[name])
-    return replace(dispatch, iterations=run.iterations, seconds=time.perf_counter() - run.started)
+    return replace(dispatch, **run.effort)
 
 
 class _Correction:
@@ -120,17 +119,22 @@ class _Correction:
         """Adjust offsets and the model's epsilons until the choosing draws meet the aim."""
         run, layout = self.run, self.layout
         clearance = _CLEARANCE * layout.scale * layout.on_grid
-        change_before, size = np.inf, _GLANCE
+        # Only a dispatch that comes near its epsilon needs the large pilot.
+        change_before, size, spending = np.inf, _GLANCE, False
         for number in range(_ROUNDS):
             risk = {name: self._model_risk(dispatch, name) for name in self.rows}
-            if any(dispatch.binding.values()):
-                size = _PILOT if number else _FIRST_PILOT
+            binding = self._binding(dispatch)
+            if binding.any():
+                size = _PILOT if spending else max(size, _FIRST_PILOT)
             pilot = self._compare(dispatch, self.choosing, size, CHOOSING)
+            spending |= bool((binding & pilot.certain).any()) or any(
+                risk[name] > 0.5 * self.aim[name] for name in self.rows
+            )
             unspent = {name: _SPARE * (self.aim[name] - risk[name]) for name in self.rows}
             offsets = pilot.matched(not self.exact, unspent)
             offsets = np.where(np.abs(offsets) > 1e-7 * layout.scale, offsets, 0) + clearance
             old = np.zeros(layout.size) if run.offsets is None else run.offsets
-            change = self._change(dispatch, pilot, offsets - old)
+            change = self._change(binding, pilot, offsets - old)
             epsilon = {
                 name: self._next_epsilon(risk[name], pilot, name, change <= 1) for name in self.rows
             }
@@ -148,13 +152,16 @@ class _Correction:
                 break
         return dispatch, pilot
 
-    def _change(self, dispatch: Dispatch, pilot: Comparison, rise: np.ndarray) -> float:
+    def _binding(self, dispatch: Dispatch) -> np.ndarray:
+        result: Any = dispatch.result
+        binding = np.zeros(self.layout.size, dtype=bool)
+        for name, rows in self.rows.items():
+            binding[self.layout.groups[name].span][result.binding[rows.name]] = True
+        return binding
+
+    def _change(self, binding: np.ndarray, pilot: Comparison, rise: np.ndarray) -> float:
         """The largest change of an offset that matters, where 1 is just not worth a solve."""
         scale, spread = self.layout.scale, pilot.spread
-        binding = np.zeros(len(rise), dtype=bool)
-        for name, rows in self.rows.items():
-            assert dispatch.result is not None
-            binding[self.layout.groups[name].span][dispatch.result.binding[rows.name]] = True
         at_risk = pilot.worst > -0.5 * spread - 2 * _CLEARANCE * scale
         matters = binding | (at_risk & (rise > 0) & ((pilot.truth.rows > 0) | pilot.certain))
         # A row that the model holds to be certain has no sampling error to hide in.

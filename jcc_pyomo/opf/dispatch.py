@@ -71,9 +71,9 @@ class Dispatch:
     message, method, solver, physics : str
     epsilon : dict
         By group, like `risk`, `risk_price`, `binding`, `active` and `infeasible_rows`.
-    iterations : int
-        Calls to the solver.
-    seconds : float
+    iterations, solver_iterations : int
+    seconds, setup_seconds, solve_seconds : float
+        As for `jcc_pyomo.solve`, over all the solves that the dispatch took.
     result : Result or None
         Of the last solve of the Pyomo model, with your own chance constraints and the duals.
     """
@@ -86,7 +86,10 @@ class Dispatch:
     message: str = ""
     epsilon: dict[str, float] = field(repr=False)
     iterations: int = field(default=0, repr=False)
+    solver_iterations: int = field(default=0, repr=False)
     seconds: float = field(default=0.0, repr=False)
+    setup_seconds: float = field(default=0.0, repr=False)
+    solve_seconds: float = field(default=0.0, repr=False)
     result: Result | None = field(default=None, repr=False)
     _layout: Layout = field(repr=False)
     _law: Any = field(repr=False)

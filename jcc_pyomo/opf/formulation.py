@@ -41,7 +41,7 @@ class Formulation:
         for part in _in_order(parts):
             part.build(self._new_block(part.name), builder)
         drive_uncontrolled(self.model.uncertainty, builder)
-        self.layout = layout = Layout(builder)
+        self.layout = layout = Layout(builder, getattr(physics, "voltage_model", None))
         point = Point.of(layout, builder.grid)
         self.base = Linearization(layout, builder.state, (point,) * layout.steps)
         self.set_state(builder.state)

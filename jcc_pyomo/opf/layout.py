@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jcc_pyomo.opf import inputs
 from jcc_pyomo.opf.assembly import Row, Side
 from jcc_pyomo.opf.builder import Builder
+from jcc_pyomo.opf.given_model import GivenModel
 from jcc_pyomo.opf.signals import Outcomes, State
 
 #: An excess within this share of a limit is the solver's tolerance, not a violation.
@@ -39,7 +41,7 @@ class Layout:
     the grid, followed by the devices' own limited signals.
     """
 
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: Builder, voltage_model: Any = None) -> None:
         assembly = builder.assembly
         self.grid, self.steps, self.entry = builder.grid, len(builder.steps), builder.entry
         self.keys, self.reports = builder.keys, assembly.reports
@@ -65,6 +67,12 @@ class Layout:
         sizes = [*map(len, self.quantities), *(s.expressions.shape[1] for s in self.signals)]
         sources = map(id, [*self.watches, *self.signals])
         self._start = dict(zip(sources, np.cumsum([0, *sizes]).tolist(), strict=False))
+
+        self._given = None
+        if voltage_model is not None:
+            labels = [x for w in self.watches if w.kind == "voltage" for x in w.quantity.labels]
+            columns = np.flatnonzero(self.kinds == "voltage")
+            self._given = GivenModel(voltage_model, self.grid, columns, labels)
 
         self.groups: dict[str, Group] = {}
         self.size = 0
@@ -108,6 +116,20 @@ class Layout:
             if watch.kind == "voltage"
             for i, label in enumerate(watch.quantity.labels)
         }
+
+    def values_at(self, grid: Any) -> np.ndarray:
+        """The watched quantities at a grid's state, as the linear model has them."""
+        values = grid.value(self.quantities)
+        if self._given is not None:
+            self._given.overwrite_values(values, grid)
+        return values
+
+    def slopes_at(self, grid: Any, devices: np.ndarray, power: str) -> np.ndarray:
+        """Their slopes in "p" or "q" of these devices."""
+        slopes = grid.sensitivity(self.quantities, devices, power)
+        if self._given is not None:
+            self._given.overwrite_slopes(slopes, devices, power)
+        return slopes
 
     def describe(self, row: Row) -> str:
         """The row in words, with its bus's name where the net has one."""

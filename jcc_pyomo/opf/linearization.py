@@ -34,10 +34,10 @@ class Point:
         slopes = np.empty((len(layout.kinds), len(devices)))
         for power, chosen in (("p", ~reactive), ("q", reactive)):
             if chosen.any():
-                slopes[:, chosen] = grid.sensitivity(layout.quantities, devices[chosen], power)
+                slopes[:, chosen] = layout.slopes_at(grid, devices[chosen], power)
         slopes[np.abs(slopes) < _ROUNDING] = 0
         set_points = np.where(reactive, grid.q_mvar[devices], grid.p_mw[devices])
-        return cls(grid, set_points, grid.value(layout.quantities), slopes)
+        return cls(grid, set_points, layout.values_at(grid), slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Linearization:
                 changed = np.flatnonzero(change)
                 for first in range(0, len(changed), _BATCH):
                     some = changed[first : first + _BATCH]
-                    slopes = point.grid.sensitivity(self.layout.quantities, some, power)
+                    slopes = self.layout.slopes_at(point.grid, some, power)
                     values[t] += slopes @ change[some]
         return values
 

@@ -45,12 +45,21 @@ class Physics(Protocol):
         """A new block for the flow of one step at the mean, or None to use the linearisation."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LinearPhysics:
-    """One linearisation, at the state in the net. The promise holds under that linear model."""
+    """One linearisation, at the state in the net. The promise holds under that linear model.
+
+    Parameters
+    ----------
+    voltage_model : jcc_networks.LinearModel, optional
+        Takes the place of the tangent for `VoltageLimits`, such as the no-load form or a fit to
+        measurements. It needs a column for each bus that has a device.
+    """
 
     name: ClassVar[str] = "linear"
     max_iterations: ClassVar[int] = 0
+
+    voltage_model: Any = None
 
     def flow(self, grid: Any) -> FlowBlock | None:
         """No block: the linearisation is the model."""

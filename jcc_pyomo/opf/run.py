@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from jcc_pyomo.opf.formulation import Formulation
 from jcc_pyomo.opf.linearization import Linearization
 from jcc_pyomo.opf.physics import Physics
 from jcc_pyomo.opf.policy import Policy
+
+_EFFORT = ("iterations", "solver_iterations", "setup_seconds", "solve_seconds")
 
 
 @dataclass
@@ -32,7 +34,12 @@ class Run:
     time_limit: float | None
     linearization: Linearization
     offsets: np.ndarray | None = None
-    iterations: int = 0
+    _spent: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(_EFFORT, 0))
+
+    @property
+    def effort(self) -> dict[str, Any]:
+        """The iterations and times so far, as fields of a `Dispatch`."""
+        return self._spent | {"seconds": time.perf_counter() - self.started}
 
     @property
     def truth(self) -> str:
@@ -51,7 +58,8 @@ class Run:
         while True:
             formulation.apply(self.linearization, self.offsets)
             result = chance.solve(model, time_limit=self._allowance(), **self.settings)
-            self.iterations += result.iterations
+            for name in _EFFORT:
+                self._spent[name] += getattr(result, name)
             solved = result.ok or result.status == "uncertified"
             if not solved or not sum(revise() for revise in assembly.revisions):
                 break
@@ -65,14 +73,13 @@ class Run:
             physics=self.physics.name,
             message=" ".join([result.message, *faults]).strip(),
             epsilon=self.epsilon,
-            iterations=self.iterations,
             result=result,
             _layout=formulation.layout,
             _law=self.law,
             _policy=Policy(self.linearization) if solved else None,
             _step_cost=[pyo.value(cost) for cost in model.step_cost.values()] if by_step else None,
             _truth=self.truth,
-            seconds=time.perf_counter() - self.started,
+            **self.effort,
         )
         rows = [] if solved else [row for rows in dispatch.infeasible_rows.values() for row in rows]
         if rows:
@@ -82,7 +89,7 @@ class Run:
 
     def _allowance(self) -> float | None:
         """The time for one solve. Later ones must be able to finish, or the work before is lost."""
-        if self.time_limit is None or not self.iterations:
+        if self.time_limit is None or not self._spent["iterations"]:
             return self.time_limit
         return max(self.time_limit - (time.perf_counter() - self.started), self.time_limit / 2)
 

@@ -43,7 +43,7 @@ def ac_risk(net, dispatch, draws, v_max, buses=None):
         ("cigre_mv", "ac", 0.6, 0.05, 1.05),
     ],
 )
-def test_ac_risk_is_epsilon(name, physics, rho, epsilon, v_max, record_property):
+def test_ac_risk_is_epsilon(name, physics, rho, epsilon, v_max):
     net, buses = cases.named(name), PV_BUSES if name == "ieee37" else None
     law = forecast(cases.output_mw(net), rho)
     dispatch = VoltageRegulation(net, epsilon, v_max, buses, physics=physics).solve(law)
@@ -51,7 +51,7 @@ def test_ac_risk_is_epsilon(name, physics, rho, epsilon, v_max, record_property)
     assert dispatch.status == "optimal" and certificate.holds and certificate.physics == "ac"
     # 6,000 violations measure the risk to 1.3%.
     risk = ac_risk(net, dispatch, cases.draws_of(law, round(6000 / epsilon)), v_max, buses)
-    record_property("share_of_epsilon", risk / epsilon)
+    print(f"{name}, {physics}, rho {rho}: {risk / epsilon:.2f} of epsilon")
     assert 0.9 * epsilon <= risk <= 1.03 * epsilon
     assert certificate.estimate == pytest.approx(risk, rel=0.06)
 
@@ -87,6 +87,7 @@ def test_deterministic_costs_no_more_than_runopp(physics):
         pp.create_poly_cost(net, sgen, "sgen", -0.2 / 0.19, 0.1, cp2_eur_per_mw2=0.1 / 0.19**2)
     pp.runopp(net, numba=False)
     peer = 0.1 * ((1 - net.res_sgen.p_mw / 0.19) ** 2).sum()
+    print(f"{physics}: {dispatch.cost:.6f}, runopp {peer:.6f}")
     assert dispatch.cost <= peer * (1 + 1e-4)
     assert dispatch.cost == pytest.approx(peer, rel=0.01)
 
@@ -140,6 +141,13 @@ def test_falls_back_to_a_safer_dispatch_when_the_certificate_fails(monkeypatch):
     draws = cases.draws_of(law, 40_000)
     q = np.tile(fallback.sgen_q_mvar, (len(draws), 1))
     assert (cases.ac_voltages(net, draws, q, ["741"]) < 1.05).mean() <= 0.1
+
+
+def test_a_time_limit_never_passes_off_an_unsafe_dispatch():
+    opf = VoltageRegulation(cases.grid(), 0.05, physics="successive")
+    dispatch = opf.solve(forecast(), time_limit=0)
+    assert dispatch.status == "feasible" and dispatch.risk["limits"].holds
+    assert ac_risk(cases.ieee37(), dispatch, cases.draws_of(forecast(), 10_000), 1.05) < 0.05
 
 
 def test_no_certificate_is_said_so():

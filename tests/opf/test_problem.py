@@ -211,7 +211,7 @@ def test_groups_have_their_own_epsilon():
     assert risk == pytest.approx([0.02, 0.04], rel=0.04)
 
 
-def test_384_rows_over_a_day_use_their_budget(record_property):
+def test_384_rows_over_a_day_use_their_budget():
     sun = np.outer(np.sin(np.linspace(0.5, np.pi - 0.5, 24)), [0.19] * 8)
     parts = [VoltageLimits(1.05, 1.02, buses=PV_BUSES), Curtailment(), CurtailmentCost()]
     opf = OptimalPowerFlow(cases.ieee37(), parts, steps=24, step_hours=0.25)
@@ -221,7 +221,6 @@ def test_384_rows_over_a_day_use_their_budget(record_property):
     for method in ("boole", "optimal"):
         v = linear_voltages(cases.ieee37(), draws * (1 - opf.solve(law, method).curtailment.values))
         used[method] = ((v > 1.05) | (v < 1.02)).any(axis=(1, 2)).mean() / 0.02
-    record_property("share_of_epsilon", used)
     assert used["boole"] < 0.1 and 0.9 <= used["optimal"] <= 1 + cases.error(0.02, 1e5) / 0.02
 
 

@@ -35,6 +35,7 @@ def test_ac_risk_is_epsilon(feeder, physics):
     dispatch = VoltageRegulation(feeder, 0.05, buses=PV_BUSES, physics=physics).solve(LAW)
     output = cases.draws_of(LAW, 60_000) * (1 - dispatch.curtailment.to_numpy())
     risk = (cases.ac_voltages(feeder, output, buses=PV_BUSES) > 1.05).any(axis=1).mean()
+    print(f"three-phase, {physics}: {risk / 0.05:.2f} of epsilon")
     assert dispatch.status == "optimal" and 0.9 * 0.05 <= risk <= 1.03 * 0.05
 
 
@@ -66,7 +67,7 @@ def test_limits_by_bus_or_node(feeder):
     assert voltages["741.2"] == pytest.approx(1.045) and voltages.max() > 1.046
 
 
-def test_ieee123_replayed_in_opendss(reference_data, record_property):
+def test_ieee123_replayed_in_opendss(reference_data):
     opendss = pytest.importorskip("opendssdirect")
     path = reference_data / "feeders" / "123Bus" / "IEEE123Master.dss"
     feeder = jcc_networks.from_opendss(path)
@@ -99,6 +100,6 @@ def test_ieee123_replayed_in_opendss(reference_data, record_property):
         dss.Solution.Solve()
         worst.append(np.array(dss.Circuit.AllBusMagPu())[watched].max())
     risk, stated = np.mean(np.array(worst) > v_max), dispatch.risk["limits"].estimate
-    record_property("stated_and_replayed", (stated, risk, len(watched)))
+    print(f"{len(watched)} nodes: stated {stated:.2%}, in OpenDSS {risk:.2%}")
     assert risk == pytest.approx(stated, abs=0.75 * cases.error(stated, 2000))
     assert dispatch.excess(draws, "ac").max(axis=1) + v_max == pytest.approx(worst, abs=1e-4)

@@ -18,6 +18,8 @@ from jcc_pyomo.opf.signals import Outcomes, Response, Signal, each, holding, rea
 #: The chances that a cap cuts in, at which the expected shortfall is touched by a tangent.
 _CHANCES = np.array([1, 0.97, 0.93, *np.linspace(0.85, 0.15, 8), 0.07, 0.03, 0.01, 0.002])
 _DRAWS = 4000
+#: The share of the available power by which the shortfall may lie above its tangents.
+_GAP = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +85,13 @@ class Caps:
         """Add the caps, the bounds on the output, and the expected shortfall."""
         sgens = chosen_sgens(builder, self.sgens, "Caps")
         devices, labels = sgens.device.to_numpy(), sgens.index.tolist()
-        most, per_most, per_mean = (
-            builder.parameters(block, name, labels) for name in ("most_mw", "per_most", "per_mean")
+        most, ceiling, per_most, per_mean = (
+            builder.parameters(block, name, labels)
+            for name in ("most_mw", "ceiling_mw", "per_most", "per_mean")
         )
-        cap, shortfall = (
-            builder.variables(block, name, labels, bounds=lambda b, t, g: (0, b.most_mw[t, g]))
-            for name in ("cap_mw", "shortfall_mw")
+        cap = builder.variables(block, "cap_mw", labels, bounds=lambda b, *i: (0, b.ceiling_mw[i]))
+        shortfall = builder.variables(
+            block, "shortfall_mw", labels, bounds=lambda b, *i: (0, b.most_mw[i])
         )
         # E max(available - cap, 0) is convex in the cap: the largest of these tangents.
         tails = [builder.parameters(block, f"tail_mw_{k}", labels) for k in range(len(_CHANCES))]
@@ -99,22 +102,38 @@ class Caps:
 
         def forecast(law: Any) -> None:
             ranked = _ranked_power(builder, devices, law)
-            write(most, np.maximum(ranked[0], 0))
+            for cells in (most, ceiling):
+                write(cells, np.maximum(ranked[0], 0))
             for cells, mw in ((per_most, ranked[0]), (per_mean, ranked.mean(axis=0))):
                 write(cells, np.divide(1, mw, out=np.zeros_like(mw), where=mw > 1e-9))
             for chance, tail in zip(_CHANCES, tails, strict=True):
                 write(tail, ranked[: round(chance * _DRAWS)].mean(axis=0))
+
+        def close_gaps() -> bool:
+            """Where a cost of losses or import counts on less output, lower the cap to it."""
+            if not any(w.kind in ("substation", "losses") for w in builder.assembly.watches):
+                return False
+            means = np.array([read(tail) for tail in tails])
+            wanted = np.maximum((means - read(shortfall) / _CHANCES[:, None, None]).max(axis=0), 0)
+            implied = np.maximum((_CHANCES[:, None, None] * (means - read(cap))).max(axis=0), 0)
+            gap = (read(shortfall) - implied > _GAP * read(most) + 1e-7) & (
+                wanted < read(ceiling) - 1e-7
+            )
+            write(ceiling[gap], wanted[gap])
+            return bool(gap.any())
 
         def capture() -> Response:
             level = np.maximum(read(cap), 0)
             return lambda outcomes: np.minimum(outcomes.p_mw(devices), level)
 
         builder.assembly.on_forecast.append(forecast)
+        builder.assembly.revisions.append(close_gaps)
         available = builder.uncontrolled_mw(devices)
         chord = each(lambda p, scale, level: scale * level * p, available, per_most, cap)
         expected = each(lambda p, lost: p - lost, available, shortfall)
         builder.add_drive(devices, "p", Signal(expected, capture, None, (chord, cap), exact=False))
-        builder.assembly.reports[f"{block.local_name}.cap_mw"] = (labels, Signal(cap, holding(cap)))
+        reported = Signal(cap, holding(cap), lambda: lambda o: o.repeat(np.full(cap.shape, np.inf)))
+        builder.assembly.reports[f"{block.local_name}.cap_mw"] = (labels, reported)
         share = each(lambda lost, scale: scale * lost, shortfall, per_mean)
         for j, device in enumerate(devices.tolist()):
             peak = partial(_capped_peak, cap[:, j])

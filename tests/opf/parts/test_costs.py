@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jcc_pyomo.opf import (
+    Caps,
     Cost,
     CurtailedEnergyCost,
     Curtailment,
@@ -45,6 +46,17 @@ def test_substation_power_at_a_price():
     )
     expected = mean_under_ac(cases.grid().substation(), dispatch, forecast())
     assert dispatch.cost / 50 == pytest.approx(expected, abs=5e-4)
+
+
+def test_caps_really_cut_what_the_cost_of_losses_counts_on():
+    law, grid = forecast(), cases.grid()
+    parts = [VoltageLimits(1.1), Caps(), LossCost(100), CurtailedEnergyCost(1)]
+    dispatch = OptimalPowerFlow(grid, parts, physics="successive").solve(law, "boole")
+    draws = cases.draws_of(law, 4000)
+    output = np.minimum(draws, dispatch.values["caps.cap_mw"].to_numpy())
+    losses = grid.flows(grid.losses(), grid.locate("sgen"), output)[0].mean()
+    lost = (draws - output).sum(axis=1).mean()
+    assert lost > 0.5 and dispatch.cost == pytest.approx(100 * losses + lost, rel=0.03)
 
 
 def test_prices_by_step_and_a_cost_of_the_users_own():

@@ -107,7 +107,7 @@ def test_a_rolling_horizon_carries_the_charge():
     assert idle.values["storage.p_mw"].tolist() == [[0], [0]]
 
 
-def test_all_parts_together_keep_epsilon(record_property):
+def test_all_parts_together_keep_epsilon():
     net, loads, epsilon = battery_net(), [20, 21, 22], 0.05
     grid = jcc_networks.Grid(net)
     line = net.line.index[net.line.to_bus == cases.bus(net, "734")][0]
@@ -148,7 +148,7 @@ def test_all_parts_together_keep_epsilon(record_property):
     broken = ((v > 1.045) | (v < 1.0) | (values[..., 2:] > 60)).any(axis=2)
     broken |= (stored < 0) | (stored > 0.6) | (np.abs(battery) > 0.2)
     risk = broken.any(axis=1).mean()
-    record_property("risk", risk)
+    print(f"all parts: {risk:.2%}")
     assert 0.7 * epsilon < risk <= epsilon + cases.error(epsilon, DRAWS) / 2
 
 
