@@ -5,7 +5,6 @@ scikit-learn is imported only to fit. A fitted classifier is plain arrays.
 
 import math
 import os
-import uuid
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
@@ -16,6 +15,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jcc_pyomo.files import replacing
 from jcc_pyomo.risk.decision_rules import ConstantRule, KernelRule, LinearRule, Rule, RuleStack
 from jcc_pyomo.risk.error_rates import ErrorRates
 
@@ -272,15 +272,8 @@ class RowClassifier:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_json` to a file. An existing file is replaced whole or not at all."""
-        target = Path(path)
-        partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-        try:
-            partial.write_text(self.to_json(), encoding="utf-8")
-            partial.replace(target)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(target)) from None
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as draft:
+            draft.write_text(self.to_json(), encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from jcc_pyomo.study.plant import MAIN, Plant
 
 Record = dict[str, Any]
@@ -55,23 +53,16 @@ def _fewer(draws: int, risk_over_epsilon: float) -> int:
 def replay(plant: Plant, dispatch: Any, law: Any, step: int) -> tuple[Record, Any]:
     """What ``dispatch`` did in its first step, with the PV and loads that really came."""
     real = dispatch.replay(plant.outcome(step, law))
-    planned_vm_pu = first_step(dispatch.vm_pu)
+    planned_vm_pu, real_vm_pu = plant.planned_vm_pu(dispatch, law), plant.vm_pu(real.excess)
     record = {
         "forecast_vm_max_pu": planned_vm_pu.max(),
         "forecast_vm_min_pu": planned_vm_pu.min(),
-        "realized_vm_max_pu": real.vm_pu[0].max(),
-        "realized_vm_min_pu": real.vm_pu[0].min(),
+        "realized_vm_max_pu": real_vm_pu.max(),
+        "realized_vm_min_pu": real_vm_pu.min(),
         "curtailed_mw": real.curtailed_mw[0].sum(),
     }
     # NaN, where the flow did not converge, counts as a violation.
-    violated, start = ~(real.excess <= 0) & real.step_violated[0], 0
-    for group, rows in plant.problem.rows.items():
-        now = np.array([row.step == 0 for row in rows])
-        record[column(group, "realized_violation")] = violated[start : start + len(rows)][now].any()
-        start += len(rows)
+    violated = ~(real.excess <= 0) & plant.in_first_step & real.step_violated[0]
+    for group in plant.epsilon:
+        record[column(group, "realized_violation")] = violated[plant.groups == group].any()
     return record, real
-
-
-def first_step(table: Any) -> np.ndarray:
-    """The first step of a dispatch's Series (one step) or DataFrame (a horizon)."""
-    return np.atleast_2d(table.to_numpy())[0]

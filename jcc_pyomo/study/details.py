@@ -106,6 +106,6 @@ def overlap_estimates(plant: Plant, survey: dict[int, Record]) -> Record:
 
 def _violations(plant: Plant, law: Any, step: int, draws: int, active: list[int]) -> np.ndarray:
     rng = np.random.default_rng(plant.case.seed(step, "overlap"))
-    chunk = max(_ENTRIES_AT_ONCE // max(len(plant.rows()), law.dimension), 1)
+    chunk = max(_ENTRIES_AT_ONCE // max(len(plant.rows), law.dimension), 1)
     sizes = [min(chunk, draws - start) for start in range(0, draws, chunk)]
     return np.vstack([plant.problem.excess(law.sample(size, rng))[:, active] > 0 for size in sizes])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jcc_pyomo.study.case import Case
-from jcc_pyomo.study.checking import Record, column, first_step, replay, validate
+from jcc_pyomo.study.checking import Record, column, replay, validate
 from jcc_pyomo.study.forecast import LearnedErrors, RiskCorrection
 from jcc_pyomo.study.learning import Screen
 from jcc_pyomo.study.plant import MAIN, Plant
@@ -18,7 +18,7 @@ from jcc_pyomo.study.survey import needs_no_solve
 
 # Less than this share of the PV's rating is solver noise, not curtailment.
 _NOISE = 1e-6
-_GRID_LIMITS = ("v_max", "v_min", "loading")
+_GRID_LIMITS = ("v_max", "v_min", "v_ll_max", "v_ll_min", "loading")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +149,7 @@ class _Loop:
     def _actions(self, plant: Plant, step: int, dispatch: Any, real: Any) -> Record:
         """What the dispatch asked of each device, and what came of it."""
         settings, sgens = self._case.settings, plant.problem.sgens.index
-        expected_mw = first_step(dispatch.curtailed_mw)
+        expected_mw = _first_step(dispatch.curtailed_mw)
         record = {"expected_curtailed_mw": expected_mw.sum()}
         record["curtailing"] = bool(expected_mw.sum() > self._noise_mw)
         if settings.storage or settings.controls.power_factor:
@@ -164,12 +164,17 @@ class _Loop:
             self._energy_mwh = real.values["storage.energy_mwh"][0].tolist()
             record["storage_mw"] = real.values["storage.p_mw"][0].sum()
             record["stored_mwh"] = sum(self._energy_mwh)
-        fractions, real_mw = first_step(dispatch.curtailment), real.curtailed_mw[0]
+        fractions, real_mw = _first_step(dispatch.curtailment), real.curtailed_mw[0]
         for position in np.flatnonzero(
             np.maximum(expected_mw, real_mw) > self._noise_mw / len(sgens)
         ):
             self.curtailment.append([step, int(position), fractions[position], real_mw[position]])
         return record
+
+
+def _first_step(table: Any) -> np.ndarray:
+    """The first step of a dispatch's Series (one step) or DataFrame (a horizon)."""
+    return np.atleast_2d(table.to_numpy())[0]
 
 
 def solve_step(plant: Plant, law: Any, step: int, method: Any, proposed: list[Any] | None) -> Any:

@@ -35,15 +35,20 @@ class Plant:
             steps=self.steps,
             step_hours=case.step_minutes / 60,
         )
+        # Arrays by row hold the groups one after the other.
+        self.rows = [row for rows in problem.rows.values() for row in rows]
+        self.groups = np.array([group for group, rows in problem.rows.items() for _ in rows])
+        self.in_first_step = np.array([row.step == 0 for row in self.rows])
+        upper = np.isin([row.kind for row in self.rows], ["v_max", "v_ll_max"])
+        self._upper_voltages = upper & self.in_first_step
+
         self._sgen_shares = case.shares("pv", problem.sgens.index)
         self._load_shares = case.shares("load", problem.loads.index)
         self._other_sgens_mw = problem.sgens["p_mw"].to_numpy() * ~self._sgen_shares.any(axis=1)
         p_mw, q_mvar = problem.loads["p_mw"].to_numpy(), problem.loads["q_mvar"].to_numpy()
         driven = self._load_shares.any(axis=1)
-        self._other_loads_mw, self._other_loads_mvar = (
-            p_mw * ~driven,
-            q_mvar * (~driven | (p_mw == 0)),
-        )
+        self._other_loads_mw = p_mw * ~driven
+        self._other_loads_mvar = q_mvar * (~driven | (p_mw == 0))
         self._q_per_p = np.divide(q_mvar, p_mw, out=np.zeros_like(p_mw), where=p_mw != 0)
 
         one_step = problem.entries[: len(problem.entries) // self.steps]
@@ -82,9 +87,14 @@ class Plant:
         came = self._entry_shares @ self._measured[step]
         return np.concatenate([came, law.mean[len(came) :]])
 
-    def rows(self) -> list[Any]:
-        """The rows of all groups, in the order of the model's arrays."""
-        return [row for rows in self.problem.rows.values() for row in rows]
+    def vm_pu(self, excess: np.ndarray) -> np.ndarray:
+        """The limited voltages in the first step, from each row's excess over its limit."""
+        return excess[self._upper_voltages] + self.case.settings.limits.v_max_pu
+
+    def planned_vm_pu(self, dispatch: Any, law: Any) -> np.ndarray:
+        """The same if the mean of ``law`` comes true, in the network model of ``dispatch``."""
+        physics = "linear" if dispatch.physics == "linear" else "ac"
+        return self.vm_pu(dispatch.excess(law.mean[None], physics)[0])
 
 
 def _limits(case: Case) -> list[Any]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,12 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jcc_pyomo.files import escape_cell, unescape_cell
+
 FORMAT = 1
 
 _TEXT_COLUMNS = ("method", "status", "message", "unit")
-# Where a spreadsheet would start a formula. It may split cells at semicolons and tabs as well.
-_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@'])")
-_ESCAPE = re.compile(r"(^|[;\t\r\n])'")
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +201,7 @@ def plain(value: Any) -> Any:
 
 def _csv(table: pd.DataFrame) -> str:
     escaped = {
-        column: [_FORMULA_START.sub(r"\1'", text) for text in table[column]]
+        column: [escape_cell(text) for text in table[column]]
         for column in _TEXT_COLUMNS
         if column in table
     }
@@ -214,7 +212,7 @@ def _csv(table: pd.DataFrame) -> str:
 def _read_csv(path: Path, zone: str | None) -> pd.DataFrame:
     table = pd.read_csv(
         path,
-        converters=dict.fromkeys(_TEXT_COLUMNS, lambda text: _ESCAPE.sub(r"\1", text)),
+        converters=dict.fromkeys(_TEXT_COLUMNS, unescape_cell),
         float_precision="round_trip",
     )
     times = pd.to_datetime(table["time"], utc=zone is not None, format="ISO8601")
@@ -229,6 +227,6 @@ def _read_json(path: Path) -> dict[str, Any]:
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, and this jcc-pyomo reads up to format {FORMAT}: "
-            "pip install --upgrade jcc-pyomo"
+            "install a newer release"
         )
     return content

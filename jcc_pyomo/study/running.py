@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from numpy.linalg import LinAlgError
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from jcc_networks import NotConverged
 from jcc_pyomo.parallel import check_workers, run_tasks
 from jcc_pyomo.study import details, summary
 from jcc_pyomo.study.case import Case
@@ -51,17 +53,21 @@ def run(
 
 
 def _try_methods(case: Case) -> None:
-    """Solve the sunniest step once: a solver that cannot take a method is bad input, to be
-    refused now, and not a thousand failed steps."""
+    """Solve the sunniest step once.
+
+    A solver that cannot take a method is bad input: one message now, not a thousand failed steps.
+    """
     step = case.sunniest(case.test)
     plant, faults = Plant(case), []
     try:
         plant.move_to(step)
-    except ValueError:
+    except NotConverged:
         return
     for method in case.settings.methods:
         try:
             solve_step(plant, plant.law(step), step, method, None)
+        except (NotConverged, LinAlgError, ArithmeticError, RuntimeError):
+            continue  # Trouble with this step's numbers, which the run will record.
         except (ValueError, TypeError) as error:
             faults.append(f"methods: {method.name} cannot run here: {error}")
     if faults:
@@ -94,7 +100,7 @@ class _Run:
         survey, plant = self._survey(), Plant(case, survey=True)
         screen = scores = boundaries = None
         if case.settings.classifier.enabled:
-            screen, scores, boundaries = learn(case, plant.rows(), survey)
+            screen, scores, boundaries = learn(case, plant.rows, survey)
         self._dispatch(screen)
 
         common = summary.conditions(case, survey)
@@ -111,7 +117,7 @@ class _Run:
         )
         drawings = {"format": FORMAT, "feeder": details.feeder(case), "classifier": boundaries}
         drawings |= details.overlap_estimates(plant, survey)
-        content = summary.summarize(case, totals, len(plant.rows()), scores)
+        content = summary.summarize(case, totals, len(plant.rows), scores)
         return Results(plain(content), steps, curtailment, plain(drawings)), screen
 
     def _bar(self, title: str, total: int, done: int) -> tqdm:

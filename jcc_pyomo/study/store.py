@@ -6,6 +6,7 @@ lock keeps a second run out of the folder and ends with the process, however tha
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import sqlite3
@@ -49,40 +50,23 @@ class Store:
 
     def __init__(self, folder: Path | None, fingerprint: str, *, overwrite: bool = False) -> None:
         self._folder = folder
-        if folder is not None:
-            _check_folder(folder, overwrite)
-            folder.mkdir(parents=True, exist_ok=True)
+        self._database, self._is_open = _connect(folder), True
+        identity, found = f"{FORMAT}:{fingerprint}", self.get("identity")
+        if found == identity:
+            return
         try:
-            self._open(f"{FORMAT}:{fingerprint}", overwrite)
-        except sqlite3.DatabaseError as error:
-            self.close()
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            if folder is not None and found is None:
+                _check_results(folder, overwrite)
+            elif found is not None and not overwrite:
                 raise ValueError(
-                    f"another run is writing to {folder}. Wait for it, or choose another folder"
-                ) from None
-            raise ValueError(
-                f"cannot use {CHECKPOINT} in {folder} ({error}). Check that the folder can be "
-                "written to; if that file is damaged, delete it to start again"
-            ) from None
-
-    def _open(self, identity: str, overwrite: bool) -> None:
-        path = ":memory:" if self._folder is None else self._folder / CHECKPOINT
-        self._database = sqlite3.connect(path, timeout=0, isolation_level=None)
-        run = self._database.execute
-        run("PRAGMA locking_mode = EXCLUSIVE")
-        run("BEGIN EXCLUSIVE")
-        run("CREATE TABLE IF NOT EXISTS parts (key TEXT PRIMARY KEY, value TEXT)")
-        found = self.get("identity")
-        if found != identity:
-            if found is not None and not overwrite:
-                self.close()
-                raise ValueError(
-                    f"{self._folder} holds an unfinished run with other settings, data or "
-                    f"versions. {_WAYS_OUT}"
+                    f"{folder} holds an unfinished run with other settings, data or versions. "
+                    f"{_WAYS_OUT}"
                 )
-            run("DELETE FROM parts")
-            self.put("identity", identity)
-        run("COMMIT")
+        except ValueError:
+            self.close()
+            raise
+        self._database.execute("DELETE FROM parts")
+        self.put("identity", identity)
 
     def __contains__(self, key: str) -> bool:
         query = "SELECT 1 FROM parts WHERE key = ?"
@@ -118,20 +102,50 @@ class Store:
                 draft.replace(folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
+        self._database.execute("DELETE FROM parts")
         self.close()
-        (folder / CHECKPOINT).unlink(missing_ok=True)
 
     def close(self) -> None:
-        """Release the folder. What was stored stays for a later run."""
-        if hasattr(self, "_database"):
-            self._database.close()
+        """Release the folder. Finished days stay for a later run; with none, nothing stays."""
+        if not self._is_open:
+            return
+        query = "SELECT 1 FROM parts WHERE key != 'identity'"
+        empty = self._database.execute(query).fetchone() is None
+        self._database.close()
+        self._is_open = False
+        if empty and self._folder is not None:
+            (self._folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _check_folder(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file; the results need a folder")
-    if (folder / CHECKPOINT).exists():
-        return
+def _connect(folder: Path | None) -> sqlite3.Connection:
+    """The checkpoint, locked until it is closed."""
+    if folder is not None:
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"{folder} is a file; the results need a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with contextlib.ExitStack() as on_failure:
+            path = ":memory:" if folder is None else folder / CHECKPOINT
+            database = sqlite3.connect(path, timeout=0, isolation_level=None)
+            on_failure.callback(database.close)
+            database.executescript(
+                "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE;"
+                "CREATE TABLE IF NOT EXISTS parts (key TEXT PRIMARY KEY, value TEXT); COMMIT"
+            )
+            on_failure.pop_all()
+    except sqlite3.DatabaseError as error:
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise ValueError(
+                f"another run is writing to {folder}. Wait for it, or choose another folder"
+            ) from None
+        raise ValueError(
+            f"cannot use {CHECKPOINT} in {folder} ({error}). Check that the folder can be "
+            "written to; if that file is damaged, delete it to start again"
+        ) from None
+    return database
+
+
+def _check_results(folder: Path, overwrite: bool) -> None:
     if _finished_fingerprint(folder) is not None:
         if not overwrite:
             raise ValueError(f"{folder} holds the results of another run. {_WAYS_OUT}")

@@ -91,7 +91,7 @@ def check_settings(content: Mapping[str, Any], folder: Path, frames: Iterable[st
         raise StudyError(
             [
                 f"format: the study has format {version}, and this jcc-pyomo reads up to format "
-                f"{FORMAT}: pip install --upgrade jcc-pyomo"
+                f"{FORMAT}: install a newer release of jcc-pyomo"
             ]
         )
     tables = content.get("profiles")

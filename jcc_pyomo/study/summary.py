@@ -204,14 +204,6 @@ def summarize(case: Case, by_lane: dict[Lane, Record], rows: int, classifier: An
         start, end = times[steps[0]].isoformat(), times[steps[-1]].isoformat()
         return {"start": start, "end": end, "steps": len(steps)}
 
-    corrections = [lane.correction(case) for lane in by_lane]
-    notes = [*case.notes, *(each.note for each in corrections if each and each.note)]
-    broken = any(found["promises"] and found["verdict"] == "broken" for found in by_lane.values())
-    if broken and settings.forecast.errors == "gaussian":
-        notes.append(
-            "A promise broke in the replay, so Gaussian errors may not fit these profiles. "
-            'Studies made by `jcc-pyomo init` learn them from the past (errors = "learned").'
-        )
     swept = sorted(by_lane, key=lambda lane: lane.epsilon) if settings.sweep else []
     return {
         "format": FORMAT,
@@ -230,7 +222,7 @@ def summarize(case: Case, by_lane: dict[Lane, Record], rows: int, classifier: An
             if lane.method.promises
         ],
         "classifier": classifier,
-        "notes": list(dict.fromkeys(notes)),
+        "notes": _notes(case, by_lane),
         "v_max_pu": settings.limits.v_max_pu,
         "v_min_pu": settings.limits.v_min_pu,
         "error_model": settings.forecast.errors,
@@ -244,3 +236,24 @@ def summarize(case: Case, by_lane: dict[Lane, Record], rows: int, classifier: An
         "settings": settings.model_dump(mode="json"),
         "versions": versions(),
     }
+
+
+def _notes(case: Case, by_lane: dict[Lane, Record]) -> list[str]:
+    settings, notes = case.settings, list(case.notes)
+    for lane, found in by_lane.items():
+        if correction := lane.correction(case):
+            notes.append(correction.note)
+        if not found["promises"]:
+            continue
+        if found["steps_over_epsilon"] and settings.physics == "linear":
+            notes.append(
+                f"Under AC power flow, {lane.method.name} exceeds epsilon in some steps: the "
+                'linear model understates their risk. physics = "successive" holds epsilon under '
+                "AC."
+            )
+        if found["verdict"] == "broken" and settings.forecast.errors == "gaussian":
+            notes.append(
+                "A promise broke in the replay, so Gaussian errors may not fit these profiles. "
+                'forecast.errors = "learned" takes them from similar past steps.'
+            )
+    return [note for note in dict.fromkeys(notes) if note]

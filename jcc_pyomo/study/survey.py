@@ -13,7 +13,7 @@ import numpy as np
 
 from jcc_networks import NotConverged
 from jcc_pyomo.study.case import Case
-from jcc_pyomo.study.checking import Record, column, first_step, replay, validate
+from jcc_pyomo.study.checking import Record, column, replay, validate
 from jcc_pyomo.study.plant import Plant
 from jcc_pyomo.study.results import plain
 
@@ -33,13 +33,13 @@ class SurveyDay:
 
 
 def survey_day(case: Case, day: SurveyDay) -> list[Record]:
-    """For each step: ``active`` row positions, the ``risk`` of all rows summed, the highest
-    voltage, and under ``idle`` the step's finished record if it needs no solve."""
+    """For each step, the positions of the ``active`` rows and the ``risk`` of all rows summed.
+
+    A test step also gets ``vm_max_pu`` and, if it needs no solve, its record under ``idle``.
+    """
     plant = Plant(case, survey=True)
     rows = plant.problem.rows
-    boole_share = np.concatenate(
-        [np.full(len(rows[group]), plant.epsilon[group] / len(rows[group])) for group in rows]
-    )
+    boole_share = np.array([plant.epsilon[group] / len(rows[group]) for group in plant.groups])
     if not day.test:
         # Training labels only propose rows, so one linearisation serves a whole day.
         with contextlib.suppress(NotConverged):
@@ -62,7 +62,7 @@ def _survey_step(plant: Plant, step: int, boole_share: np.ndarray, test: bool) -
     found: Record = {"active": np.flatnonzero(row_risk > boole_share), "risk": risk}
     if test:
         nothing = plant.problem.idle(law)
-        found["vm_max_pu"] = first_step(nothing.vm_pu).max()
+        found["vm_max_pu"] = plant.planned_vm_pu(nothing, law).max()
         if needs_no_solve(plant, risk):
             risks = dict.fromkeys(plant.epsilon, risk)
             found["idle"] = {
@@ -81,9 +81,7 @@ def _survey_step(plant: Plant, step: int, boole_share: np.ndarray, test: bool) -
 def needs_no_solve(plant: Plant, summed_risk: float) -> bool:
     """Whether doing nothing is safe, by Boole's inequality, and costs nothing."""
     settings = plant.case.settings
-    free = not (
-        settings.storage or settings.costs.substation_per_mwh or settings.costs.losses_per_mwh
-    )
-    return free and summed_risk <= min(
-        _NEGLIGIBLE_RISK, min(plant.epsilon.values()) / 100, *settings.sweep
-    )
+    if settings.storage or settings.costs.substation_per_mwh or settings.costs.losses_per_mwh:
+        return False
+    strictest = min(*plant.epsilon.values(), settings.epsilon, *settings.sweep)
+    return summed_risk <= min(_NEGLIGIBLE_RISK, strictest / 100)

@@ -81,9 +81,21 @@ def test_a_three_phase_feeder_curtails_by_phase_or_by_inverter(per):
     assert (at_741.groupby("time")["fraction"].std().max() < 1e-6) == (per == "inverter")
 
 
+def test_limits_between_phases_are_held_in_place_of_those_to_ground():
+    results, totals = run(network={"builtin": "ieee37-three-phase"}, limits={"line_to_line": True})
+    assert results.details["classifier"]["row"].startswith("v_ll_max")
+    assert totals["curtailed_mwh"] > 0
+    assert (
+        results.steps["uncontrolled_vm_max_pu"].max()
+        > 1.05
+        > results.steps["forecast_vm_max_pu"].max()
+    )
+
+
 def test_an_opendss_feeder_runs_with_pv_added_by_bus(reference_data):
     network = {"builtin": None, "slack_vm_pu": None, "load_scaling": 0.3}
     network["file"] = reference_data / "feeders" / "13Bus" / "IEEE13Nodeckt.dss"
     pv = [{"bus": "675", "rating_mw": 3.0, "column": "PV3", "unit": "pu"}]
-    _, totals = run(network=network, pv=pv, limits={"buses": ["675", "671"], "v_max_pu": 1.09})
+    limits = {"buses": ["675", "671"], "v_max_pu": 1.09}
+    _, totals = run(network=network, pv=pv, limits=limits, physics="successive")
     assert totals["curtailed_mwh"] > 0

@@ -45,14 +45,21 @@ def test_overwriting_is_asked_for_and_touches_only_our_files(tmp_path):
 
 def test_old_results_stay_until_the_new_ones_are_whole(tmp_path):
     finish(tmp_path, "a")
-    Store(tmp_path, "b", overwrite=True).close()
+    with closing(Store(tmp_path, "b", overwrite=True)) as store:
+        store.put("day", 1)
     assert (tmp_path / "steps.csv").read_text() == "a"
     assert not holds_finished(tmp_path, "b")
+
+
+def test_a_run_that_finished_no_day_leaves_nothing(tmp_path):
+    Store(tmp_path, "a").close()
+    assert names(tmp_path) == []
 
 
 def test_a_stop_while_publishing_leaves_no_summary_and_can_be_resumed(tmp_path, monkeypatch):
     finish(tmp_path, "a")
     with closing(Store(tmp_path, "b", overwrite=True)) as store, monkeypatch.context() as patch:
+        store.put("day", 1)
         patch.setattr(Path, "replace", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             store.publish({"steps.csv": "b", "summary.json": "{}"})

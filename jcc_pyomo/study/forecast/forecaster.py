@@ -82,7 +82,7 @@ class Forecaster:
             else GaussianFit(errors, history)
         )
         self.points, self.first_step = history.points, history.first_step
-        self.daylight = (values[:, history.is_pv] > 0).any(axis=1)
+        self.daylight = np.asarray((values[:, history.is_pv] > 0).any(axis=1))
 
     def point(self, step: int) -> np.ndarray:
         """The forecast made at the start of row `step`, of shape (horizon, columns)."""
