@@ -281,7 +281,7 @@ class Settings(_Table):
         tuple[Method, ...], BeforeValidator(_listed), Field(min_length=1, validate_default=True)
     ] = ("deterministic", "boole", "improved_boole", "optimal")
     solver: str = "auto"
-    physics: Literal["linear", "successive", "ac"] = "linear"
+    physics: Literal["linear", "successive", "ac"] = "successive"
     time_limit_seconds: Positive | None = None
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
     network: Network = Network()

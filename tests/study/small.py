@@ -12,6 +12,7 @@ from jcc_pyomo.study.data import simbench_august
 SETTINGS = {
     "name": "Small",
     "epsilon": 0.05,
+    "physics": "linear",
     "methods": ["boole", "optimal"],
     "network": {"builtin": "ieee37", "slack_vm_pu": 1.04},
     "pv": [
@@ -57,6 +58,7 @@ TOML = """\
 format = 1
 name = "Small"
 epsilon = 0.05
+physics = "linear"
 methods = ["boole", "optimal"]
 
 [network]
