@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_add_run, _add_init, _add_solvers):
+    for add in (_add_run, _add_init, _add_bench, _add_solvers):
         add(commands)
     return parser
 
@@ -139,6 +139,54 @@ def _init(options: argparse.Namespace) -> int:
     study, *others = write_starter(options.folder)
     _print(f"Wrote {study}, with {' and '.join(path.name for path in others)}. Run it with:")
     _print(f"  jcc-pyomo run {study} --out {study.parent / 'results'}")
+    return DONE
+
+
+def _add_bench(commands: Any) -> None:
+    parser = commands.add_parser(
+        "bench",
+        help="benchmark solvers and methods",
+        description="Measure each case with each method on each solver. Repeat --case, --method "
+        "and --solver for several. FILE.py:NAME takes your own from a file, which is executed.",
+    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    axes = {
+        "case": "ieee37, ieee37-three-phase, inventory and production (the default); ieee37-ac, "
+        "simbench-mv, simbench-mvlv",
+        "method": "by default boole and optimal",
+        "solver": "by default auto and all of `jcc-pyomo solvers`",
+    }
+    for axis, text in axes.items():
+        parser.add_argument(f"--{axis}", action="append", metavar="NAME", help=text)
+    numbers = {
+        "--warmup": (1, "N", "solves before the timed ones"),
+        "--repetitions": (5, "N", "timed solves"),
+        "--time-limit": (60.0, "SECONDS", "for each solve"),
+        "--seed": (0, "N", "the seed of all random draws"),
+    }
+    for flag, (default, metavar, text) in numbers.items():
+        help_text = f"{text} (default: {default:g})"
+        parser.add_argument(
+            flag, type=type(default), default=default, metavar=metavar, help=help_text
+        )
+    parser.add_argument(
+        "--export", action="store_true", help="write the instances as NL, LP and MPS files instead"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_parallel_options(parser)
+    parser.set_defaults(handler=_bench)
+
+
+def _bench(options: argparse.Namespace) -> int:
+    from jcc_pyomo.bench.command import bench
+    from jcc_pyomo.parallel import WorkerLostError
+
+    try:
+        _print(bench(options))
+    except WorkerLostError as error:
+        print(f"jcc-pyomo: {error}. The cells that ended are in {options.out}.", file=sys.stderr)
+        return STEPS_FAILED
     return DONE
 
 

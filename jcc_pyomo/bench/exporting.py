@@ -1,0 +1,54 @@
+"""Writes instances in the formats that other solvers read."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+
+from jcc_pyomo.bench.cases import as_case, check_name
+from jcc_pyomo.bench.instance import Instance
+from jcc_pyomo.chance import as_method
+from jcc_pyomo.files import replacing
+
+FORMATS = ("nl", "lp", "mps")
+
+
+def export(
+    case: Any,
+    method: Any,
+    folder: str | os.PathLike[str],
+    *,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a case, as `reformulate` leaves it under a method, to ``CASE.METHOD.nl``.
+
+    If nothing in it is beyond quadratic, ``.lp`` and ``.mps`` files are written too.
+
+    Returns
+    -------
+    list of Path
+        The files written.
+    """
+    case, method = as_case(case), as_method(method)
+    stem = f"{case.name}.{check_name('A method to export', method.name)}"
+    paths = {kind: Path(folder, f"{stem}.{kind}") for kind in FORMATS}
+    if not overwrite and (taken := [path for path in paths.values() if path.exists()]):
+        raise ValueError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
+    instance = Instance(case)
+    instance.reformulate(method, seed)
+    kinds = FORMATS if _is_quadratic(instance.model) else FORMATS[:1]
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for kind in kinds:
+        with replacing(paths[kind]) as draft:
+            instance.model.write(str(draft))
+    return [paths[kind] for kind in kinds]
+
+
+def _is_quadratic(model: Any) -> bool:
+    bodies = [row.body for row in model.component_data_objects(pyo.Constraint, active=True)]
+    bodies += model.component_data_objects(pyo.Objective, active=True)
+    return all(body.polynomial_degree() in (0, 1, 2) for body in bodies)
