@@ -25,6 +25,8 @@ PAD = 1e-6
 _BATCH = 64
 #: After this many rounds the pad grows, which ends slowly converging cuts at a small cost.
 _PATIENCE = 30
+#: The least scale of a row, relative to the size of its coefficients.
+_LEAST = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,9 @@ class Margins:
         # Unit weights, not the variables' last values: no answer depends on an earlier solve.
         self.anchor = np.where(rows.varying, 1.0, start)
         self._last = self.anchor, self.values(self.anchor)
-        self._typical = np.where(self._last[1].spread > 0, self._last[1].spread, self._unit)
+        # Dividing a row by a spread that is all but 0 would overflow a solver's range.
+        spread = self._last[1].spread
+        self._typical = np.where(spread > 0, np.maximum(spread, _LEAST * self._unit), self._unit)
         if first is None:
             first = np.arange(len(rows) if len(rows) <= _BATCH else 0)
         self.include(first)
@@ -124,7 +128,9 @@ class Margins:
         if self._rounds > _PATIENCE:
             complete |= excess[violated] < 1e-7 * self.rows.coefficients.size[violated]
         broken = self.present[violated] & complete
-        self._backoff[violated[broken]] += 2 * excess[violated[broken]]
+        again = violated[broken]
+        least = self._backoff[again] + 1e-5 * values.allowance[again]  # enough to outgrow rounding
+        self._backoff[again] += np.maximum(2 * excess[again], least)
         violated = violated[~broken]
         batch = max(_BATCH, int(self.present.sum()))
         if len(violated) > batch:

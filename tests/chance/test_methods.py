@@ -271,3 +271,18 @@ def test_integers_are_not_sent_to_ipopt():
     m.x[0].domain = pyo.Integers
     with pytest.raises(jcc_solvers.SolverError, match="integer"):
         jcc.solve(m, solver="ipopt")
+
+
+@pytest.mark.parametrize("method", ["boole", "optimal"])
+@pytest.mark.parametrize("solver", ["auto", "highs", "clarabel"])
+def test_a_row_that_is_all_but_certain_is_held_like_any_other(method, solver):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 100))
+    m.xi = jcc.RandomVector(jcc.Gaussian([10.0], [[4.0]]))
+    rows = [m.x[0] >= m.xi[0], m.x[1] >= 3 + 1e-35 * m.xi[0]]
+    m.cover = jcc.JointChanceConstraint(range(2), rule=lambda m, i: rows[i], epsilon=0.05)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1])
+    result = jcc.solve(m, method, solver)
+    assert result.ok and result.risk["cover"].holds
+    assert m.x[1].value == pytest.approx(3, abs=1e-5)
+    assert m.x[0].value == pytest.approx(13.92 if method == "boole" else 13.29, abs=0.02)

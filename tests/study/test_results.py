@@ -55,7 +55,7 @@ def test_a_newer_format_and_a_damaged_folder_are_refused(small_run, tmp_path):
         Results.load(tmp_path)
     results = small_run[0]
     save(dataclasses.replace(results, summary=results.summary | {"format": 2}), tmp_path)
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format 2.*newer release"):
         Results.load(tmp_path)
     save(results, tmp_path)
     (tmp_path / "steps.csv").unlink()
