@@ -20,10 +20,20 @@ def chance_constraints(model: Any) -> list[JointChanceConstraint]:
     """The model's active joint chance constraints, in nested blocks too."""
     if not isinstance(model, BlockData):
         raise TypeError(f"model must be a Pyomo ConcreteModel, got {type(model).__name__}.")
-    if not model.is_constructed():
+    if not model.parent_component()._constructed:
         raise ValueError("The model is abstract: pass model.create_instance() instead.")
-    blocks = model.block_data_objects(active=True)
-    return [block for block in blocks if isinstance(block, JointChanceConstraint)]
+    blocks = {id(block): block for block in _blocks(model)}  # a Reference lists one again
+    return [block for block in blocks.values() if isinstance(block, JointChanceConstraint)]
+
+
+def _blocks(block: Any) -> Iterator[Any]:
+    """As ``block_data_objects(active=True)``, which costs a tenth of a small solve."""
+    if block.active:
+        yield block
+        for component, _ in block._decl_order:
+            if component is not None and component.ctype is pyo.Block:
+                for child in component.values():
+                    yield from _blocks(child)
 
 
 class Compiled:

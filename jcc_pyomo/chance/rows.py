@@ -113,6 +113,17 @@ class Rows:
 
     def values(self, w: np.ndarray) -> RowValues:
         """The mean and standard deviation of each row's excess."""
+        key, last = w.tobytes(), self._last_values
+        if key not in last:
+            last.clear()
+            last[key] = self._values(w)
+        return last[key]
+
+    @cached_property
+    def _last_values(self) -> dict[bytes, RowValues]:
+        return {}
+
+    def _values(self, w: np.ndarray) -> RowValues:
         c, cov = self.coefficients, self.law.covariance
         random, fixed = w[: len(c.column)], w[len(c.column) :]
         mean = c.random @ (random * self.law.mean[c.column]) + c.fixed @ fixed - self.limit

@@ -69,7 +69,9 @@ def optional_column(table: pd.DataFrame, name: str) -> np.ndarray:
     """A column as floats; NaN where it is absent or holds no number."""
     if name not in table:
         return np.full(len(table), np.nan)
-    return pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (column := table[name]).dtype == float:
+        return column.to_numpy(copy=True)
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
 def listed(items: Iterable[Any], most: int = 10) -> str:

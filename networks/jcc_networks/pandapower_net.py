@@ -146,12 +146,15 @@ def _solved(source: pp.pandapowerNet) -> pp.pandapowerNet:
     net = copy.copy(source)
     for name in ("gen", "vsc"):  # runpp adds rows to these while it works
         net[name] = source[name].copy()
+    # A closed switch on a branch changes nothing, and its results take runpp long.
+    switch = source.switch
+    net["switch"] = switch[(switch.et.to_numpy() == "b") | ~switch.closed.to_numpy(dtype=bool)]
     options = source.user_pf_options
     net["user_pf_options"] = {name: options[name] for name in options.keys() - _SOLVER_OPTIONS}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of overflow on the way to the error below
-            pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=30)
+            pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=30, **_start(net))
     except pp.LoadflowNotConverged:
         raise NotConverged(
             "pandapower.runpp does not converge on this net. Check that powers are in MW and Mvar; "
@@ -160,6 +163,14 @@ def _solved(source: pp.pandapowerNet) -> pp.pandapowerNet:
     except UserWarning as error:  # what pandapower raises for faults in the data
         raise ValueError(f"pandapower.runpp refuses this net: {error}") from None
     return net
+
+
+def _start(net: pp.pandapowerNet) -> dict[str, float]:
+    """The starting voltage that runpp would choose, which takes it a third of its time."""
+    if net.user_pf_options.keys() & {"init", "init_vm_pu"}:
+        return {}
+    held = [t.vm_pu.to_numpy(float)[t.in_service.to_numpy(bool)] for t in (net.ext_grid, net.gen)]
+    return {"init_vm_pu": float(np.concatenate(held).mean())}
 
 
 def _device_table(table: pd.DataFrame, name: str, energised: pd.Index) -> pd.DataFrame:
