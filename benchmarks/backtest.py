@@ -1,10 +1,11 @@
 """Does the promise hold on measured data, and how does a study grow with its length?
 
-    python benchmarks/backtest.py REFERENCE_DATA [--only paper|errors|length] [--jobs N]
+    python -m benchmarks.backtest REFERENCE_DATA [--only paper|errors|builtin|length] [--jobs N]
 
 paper: the setting of Baker and Bernstein, from paper.toml. errors: learned against Gaussian
 errors, replayed over a month of measured irradiance and over SimBench's June to August (which
-needs the simbench package). length: time and memory of a study ten times as long.
+needs the simbench package). builtin: the two built-in studies, with their time and memory.
+length: time and memory of a study ten times as long.
 """
 
 import argparse
@@ -85,6 +86,13 @@ def _rate(point):
     return f"{point['realized_violation_rate']:.2%} ({lower:.1%}-{upper:.1%})"
 
 
+def builtin(*_):
+    for name in ("ieee37", "ieee37-three-phase"):
+        with tempfile.TemporaryDirectory() as folder:
+            run = [sys.executable, "-m", "jcc_pyomo.cli", "run", name, "--out", folder, "--quiet"]
+            print(pd.Series(_measure(run)).round().to_string(), flush=True)
+
+
 _IN_OWN_PROCESS = """
 import json, sys, pandas as pd
 from jcc_pyomo.study import Study
@@ -137,7 +145,7 @@ def _measure(command):
 
 
 def main():
-    parts = {"paper": paper, "errors": errors, "length": length}
+    parts = {"paper": paper, "errors": errors, "builtin": builtin, "length": length}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("reference_data", type=Path, help="the folder that holds profiles/")
     parser.add_argument("--only", choices=parts)

@@ -1,20 +1,19 @@
 """Time the overlap's histogram against enumerating the intersections.
 
-    python benchmarks/overlap.py [--figure docs/figures/overlap.png]
+    python -m benchmarks.overlap [--figure docs/figures/overlap.png]
 
 Every contender starts from the same boolean (draws, rows) array and returns every S_k.
 """
 
 import argparse
 import itertools
-import time
-import timeit
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from jcc_pyomo import bench
 from jcc_pyomo.risk.overlap import estimate_overlap
 
 DRAWS = 10_000
@@ -68,9 +67,7 @@ def violations_of(rows: int) -> np.ndarray:
 
 
 def milliseconds(function: Callable, violations: np.ndarray) -> float:
-    timer = timeit.Timer(lambda: function(violations), timer=time.process_time)
-    calls = max(1, int(0.02 / max(timer.timeit(1), 1e-4)))
-    return 1e3 * min(timer.repeat(5, calls)) / calls
+    return 1e3 * bench.race({"": lambda _: function(violations)}, repetitions=15).seconds.item()
 
 
 def plot(times: dict[str, dict[int, float]], path: Path) -> None:
@@ -98,7 +95,7 @@ def main(figure: Path | None = None) -> None:
     }
 
     ours = times["histogram, all orders"]
-    print(f"Milliseconds of CPU for {DRAWS:,} draws")
+    print(f"Milliseconds for {DRAWS:,} draws")
     print("rows" + "".join(f"{name:>24}" for name in times))
     for rows in ours:
         cells = (f"{each[rows]:.3f}" if rows in each else "" for each in times.values())

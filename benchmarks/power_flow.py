@@ -1,14 +1,14 @@
 """Time the batched AC power flow against power-grid-model, and measure the linear models' errors.
 
-    python benchmarks/power_flow.py [--draws 10000] [--threads 1] [--large]
+    python -m benchmarks.power_flow [--draws 10000]
 
 Both sides start from a network that is already built and from the same array of PV powers, and
 return the voltage magnitude of every bus but the slack. Each of power-grid-model's methods runs at
 the loosest of several tolerances that is within 1e-6 pu; its fastest accurate one is the peer.
+Both use one thread.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -16,9 +16,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import power_grid_model as pgm
-from threadpoolctl import threadpool_limits
 
 from jcc_networks import Grid, fit_linear_model, ieee37, ieee37_three_phase, linearize
+from jcc_pyomo import bench
+from jcc_pyomo.bench.builtin import simbench_net
 
 ACCURATE_PU = 1e-6
 METHODS = ["newton_raphson", "iterative_current", "linear", "linear_current"]
@@ -26,13 +27,7 @@ TOLERANCES = [1e-3, 1e-4, 1e-5, 1e-6, 1e-8]
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """Wall time, or CPU time where that is less because other programs took the core."""
-    times = []
-    for _ in range(repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
-        work()
-        times += [time.perf_counter() - wall, time.process_time() - cpu]
-    return min(times)
+    return bench.race({"": lambda _: work()}, repetitions=repeats).seconds_min.item()
 
 
 def pv_draws(mean_mw: np.ndarray, draws: int) -> np.ndarray:
@@ -45,7 +40,7 @@ def pv_draws(mean_mw: np.ndarray, draws: int) -> np.ndarray:
 class Peer:
     """A net of lines, loads and sgens in power-grid-model."""
 
-    def __init__(self, net: pp.pandapowerNet, threads: int) -> None:
+    def __init__(self, net: pp.pandapowerNet) -> None:
         line, load, sgen = net.line, net.load, net.sgen
         device = {"status": 1, "type": pgm.LoadGenType.const_power}
         columns = {
@@ -85,7 +80,6 @@ class Peer:
                 data[component][name] = table[name]
             first += len(table)
         self._model = pgm.PowerGridModel(data, system_frequency=net.f_hz)
-        self._threading = threads if threads > 1 else -1
 
     def voltages(self, p_mw: np.ndarray, method: str, tolerance: float) -> np.ndarray:
         """Through its columnar interface, which moves the least data."""
@@ -94,7 +88,7 @@ class Peer:
             calculation_method=method,
             error_tolerance=tolerance,
             output_component_types={"node": ["u_pu"]},
-            threading=self._threading,
+            threading=-1,
         )
         return result["node"]["u_pu"][:, 1:]
 
@@ -105,9 +99,9 @@ def our_voltages(grid: Grid, p_mw: np.ndarray) -> np.ndarray:
     return values
 
 
-def against_the_peer(draws: int, threads: int) -> None:
+def against_the_peer(draws: int) -> None:
     net = ieee37()
-    grid, peer = Grid(net), Peer(net, threads)
+    grid, peer = Grid(net), Peer(net)
     p_mw = pv_draws(net.sgen.p_mw.to_numpy(), draws)
     exact = peer.voltages(p_mw, "newton_raphson", 1e-12)
 
@@ -122,7 +116,7 @@ def against_the_peer(draws: int, threads: int) -> None:
                 break
         setting = "" if method.startswith("linear") else f", tolerance {tolerance:g}"
         rows.append(measure(f"power-grid-model {method}{setting}", work))
-    print(f"{draws:,} AC draws on IEEE 37, {threads} thread(s)")
+    print(f"{draws:,} AC draws on IEEE 37")
     for label, seconds, error in rows:
         print(f"  {label:56}{seconds * 1e3:8.1f} ms   error {error:.0e} pu")
     fastest = min(seconds for _, seconds, error in rows[1:] if error <= ACCURATE_PU)
@@ -157,10 +151,7 @@ def linear_errors() -> None:
 
 
 def large_net() -> None:
-    import simbench
-
-    net = simbench.get_simbench_net("1-MVLV-rural-all-2-sw")
-    net.sgen.p_mw, net.load.scaling, net.storage.in_service = 0.8 * net.sgen.sn_mva, 0.2, False
+    net = simbench_net("1-MVLV-rural-all-2-sw")
     grid = Grid(net)
     voltages, pv = grid.voltages(), grid.locate("sgen")
     p_mw = pv_draws(grid.p_mw[pv], 1000)
@@ -181,16 +172,9 @@ def large_net() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--draws", type=int, default=10_000)
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument(
-        "--large", action="store_true", help="also time a SimBench grid of 5,481 buses"
-    )
-    options = parser.parse_args()
-    with threadpool_limits(options.threads):
-        against_the_peer(options.draws, options.threads)
-        linear_errors()
-        if options.large:
-            large_net()
+    against_the_peer(parser.parse_args().draws)
+    linear_errors()
+    large_net()
 
 
 if __name__ == "__main__":

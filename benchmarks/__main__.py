@@ -1,0 +1,62 @@
+"""Measure every figure in the docs again: python -m benchmarks [REFERENCE_DATA]
+
+Each command's output is printed under the page that quotes it, and the plots in docs/figures are
+replaced. Without the reference data, the commands that need it are skipped.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+COMMANDS = {
+    "method.md": ["-m benchmarks.reference_case", "-m benchmarks.optimality"],
+    "learning.md": [
+        "-m benchmarks.overlap --figure docs/figures/overlap.png",
+        "-m benchmarks.screening",
+    ],
+    "networks.md": ["-m benchmarks.power_flow"],
+    "ac.md": ["-m pytest -q -s -W ignore tests/opf/test_physics.py tests/opf/test_three_phase.py"],
+    "parts.md": ["examples/horizon.py", "examples/what_controls_save.py"],
+    "profiles.md": ["-m tests.study.profiles.large_file"],
+    "forecasts.md": ["-m tests.study.forecast.backtest DATA/profiles"],
+    "study-figures.md": [
+        f"-m benchmarks.backtest DATA --only {part}" for part in ("builtin", "paper", "errors")
+    ],
+    "performance.md": [
+        "-m benchmarks.speed",
+        "-m benchmarks.backtest DATA --only length",
+        "-m benchmarks.solvers --figure docs/figures/profiles.png",
+    ],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("reference_data", nargs="?", type=Path, help="see docs/development.md")
+    parser.add_argument("--page", choices=COMMANDS, help="only the figures of this page")
+    options = parser.parse_args()
+    data = options.reference_data and str(options.reference_data.resolve())
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if data:
+        environment["JCC_REFERENCE_DATA"] = data
+    failed = []
+    for page in [options.page] if options.page else COMMANDS:
+        for command in COMMANDS[page]:
+            print(f"\n## docs/{page}: python {command}\n", flush=True)
+            if "DATA" in command and not data:
+                print("Skipped: it needs the reference data.")
+                continue
+            words = [
+                sys.executable,
+                *(word.replace("DATA", data or "") for word in command.split()),
+            ]
+            if subprocess.run(words, cwd=Path(__file__).parents[1], env=environment).returncode:
+                failed.append(command)
+    if failed:
+        raise SystemExit(f"Failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
