@@ -184,7 +184,7 @@ def _on_dask(function: Callable[..., Any], shared: Any, scheduler: str) -> Itera
     try:
         import distributed
     except ImportError:
-        raise ValueError("a scheduler needs Dask: pip install 'jcc-pyomo[dask]'") from None
+        raise ValueError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:

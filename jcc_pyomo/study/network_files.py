@@ -70,7 +70,7 @@ def _checked(net: Any) -> Any:
 
 def _matpower_script(path: Path) -> Any:
     if importlib.util.find_spec("matpowercaseframes") is None:
-        raise ValueError("that needs an extra: pip install 'jcc-pyomo[matpower]'")
+        raise ValueError("that needs the extra matpower: pip install matpowercaseframes")
     text = decode(path.read_bytes()).replace("\xa0", " ")
     if absent := [part for part in _MATPOWER_PARTS if part not in text]:
         raise ValueError(f"a case of version 2 has {', '.join(absent)}, and this file does not")

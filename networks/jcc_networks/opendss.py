@@ -73,7 +73,7 @@ def _engine() -> Iterator[Any]:
         from opendssdirect import dss
     except ImportError as error:
         raise ImportError(
-            "Reading OpenDSS files needs OpenDSSDirect.py: pip install 'jcc-pyomo[opendss]'"
+            "Reading OpenDSS files needs the extra opendss: pip install OpenDSSDirect.py"
         ) from error
     # These settings belong to the process, not to an engine.
     basic = dss.Basic

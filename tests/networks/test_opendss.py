@@ -213,7 +213,7 @@ def test_missing_file_and_missing_extra(monkeypatch):
     with pytest.raises(FileNotFoundError, match="master file"):
         from_opendss(MASTER.parent)
     monkeypatch.setitem(sys.modules, "opendssdirect", None)
-    with pytest.raises(ImportError, match=r"jcc-pyomo\[opendss\]"):
+    with pytest.raises(ImportError, match="pip install OpenDSSDirect"):
         from_opendss(MASTER)
 
 

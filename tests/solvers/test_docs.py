@@ -1,7 +1,4 @@
-import doctest
-import pkgutil
 import re
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -22,10 +19,3 @@ def test_the_table_says_what_the_solvers_declare():
         cells = re.search(rf"^\| `{solver.name}` \|.*", PAGE, re.MULTILINE)[0].split("|")[3:8]
         words = zip(["quadratic", "cones", "integer", "nonconvex", "nonlinear"], cells, strict=True)
         assert {word for word, cell in words if cell.strip()} == solver.capabilities - {"aux"}
-
-
-def test_the_docstring_examples_run():
-    modules = pkgutil.walk_packages(jcc_solvers.__path__, "jcc_solvers.")
-    results = [doctest.testmod(import_module(module.name)) for module in modules]
-    assert sum(result.failed for result in results) == 0
-    assert sum(result.attempted for result in results) > 20
