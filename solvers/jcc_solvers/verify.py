@@ -11,6 +11,7 @@ from .compiled import TOLERANCE
 from .matrices import Matrix
 from .problem import Answer, Problem, Solver
 from .result import STATUSES, WITH_POINT, SolverError
+from .scaling import rescaled
 
 _USABLE = 1e-5  # a point that misses by more is no point at all
 _RELATIVE_GAP = 2e-8
@@ -18,6 +19,20 @@ _RELATIVE_GAP = 2e-8
 
 def checked_answer(solver: Solver, problem: Problem, time_limit: float | None) -> Answer:
     """The solver's answer, with a point only if that point is feasible."""
+    answer = _checked(solver, problem, time_limit)
+    left = _left(time_limit, answer)
+    # Tolerances are absolute, so variables in the millions can make a solver see no way at all.
+    failed = answer.status in ("infeasible", "error", "limit")
+    if not failed or left == 0 or (other := rescaled(problem)) is None:
+        return answer
+    second = _checked(solver, other.problem, left)
+    answer.seconds = second.seconds = answer.seconds + second.seconds
+    if second.z is not None:
+        _judge(problem, second := other.undo(second))
+    return second if second.status in WITH_POINT else answer
+
+
+def _checked(solver: Solver, problem: Problem, time_limit: float | None) -> Answer:
     answer = _ask(solver, problem, time_limit)
     if answer.status == "optimal" and answer.gap:
         return _sharpened(solver, problem, answer, time_limit)
@@ -106,7 +121,8 @@ def _judge(problem: Problem, answer: Answer) -> None:
         answer.row_duals = answer.cone_duals = answer.nonlinear_duals = None
     elif miss > TOLERANCE:
         answer.status = "inaccurate" if miss <= _USABLE else "error"
-        answer.message = f"{answer.message}, but the point misses a constraint by {miss:.1e}"
+        said = answer.message or "solved"
+        answer.message = f"{said}, but the point misses a constraint by {miss:.1e}"
 
 
 def violation(problem: Problem, z: np.ndarray) -> float:
