@@ -52,7 +52,7 @@ def test_student_t_against_plain_monte_carlo():
 def test_slopes_match_finite_differences_of_the_bivariate_normal():
     def risk(first, angle):
         cov = [[1, np.cos(angle)], [np.cos(angle), 1]]
-        return 1 - stats.multivariate_normal(cov=cov, abseps=1e-12).cdf([first, 1.8])
+        return 1 - stats.multivariate_normal.cdf([first, 1.8], cov=cov, abseps=1e-12)
 
     directions = np.array([[1, 0], [np.cos(0.7), np.sin(0.7)]])
     sampling = Sampling((0,), 0.1, draws=400_000)

@@ -52,7 +52,7 @@ def test_faults_of_the_network_and_of_the_profiles_come_together():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format": 2}, "upgrade"),
+        ({"format": 2}, "newer release"),
         ({"epsilon": "0.02"}, "without quotes"),
         ({"epsilon": float("nan")}, "finite"),
         ({"seed": -1}, "seed: must be greater"),
