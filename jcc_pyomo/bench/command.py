@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import runpy
+import sys
 from argparse import Namespace
 from functools import cache
 from pathlib import Path
@@ -71,6 +72,7 @@ def _named(text: str) -> Any:
 def _executed(file: str) -> dict[str, Any]:
     if not Path(file).is_file():
         raise ValueError(f"there is no file {file}")
+    sys.path.append(str(Path(file).resolve().parent))  # for the modules beside it, as in a script
     try:
         return runpy.run_path(file)
     except Exception as error:

@@ -38,7 +38,10 @@ def export(
     paths = {kind: Path(folder, f"{stem}.{kind}") for kind in FORMATS}
     if not overwrite and (taken := [path for path in paths.values() if path.exists()]):
         raise ValueError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
-    instance = Instance(case)
+    try:
+        instance = Instance(case)
+    except Exception as error:
+        raise ValueError(f"{case.name} cannot be built: {type(error).__name__}: {error}") from error
     instance.reformulate(method, seed)
     kinds = FORMATS if _is_quadratic(instance.model) else FORMATS[:1]
     Path(folder).mkdir(parents=True, exist_ok=True)

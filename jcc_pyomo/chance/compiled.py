@@ -75,6 +75,8 @@ def compiled(model: Any) -> Iterator[Compiled]:
     """The compiled model, up to date. Inside the block, solvers may be given the model."""
     constraints = chance_constraints(model)
     for constraint in constraints:
+        constraint._refuse_rewritten()
+    for constraint in constraints:
         constraint._discard_reformulation()
         constraint.guard.deactivate()
     try:

@@ -140,6 +140,17 @@ class JointChanceConstraint(ScalarBlock):
         # A plain Pyomo solver would skip the rows in silence; it cannot skip a Constraint.
         refusal = NPV_UnaryFunctionExpression((self.epsilon,), "needs_reformulate", _refuse)
         self.guard = pyo.Constraint(expr=refusal <= 0)
+        self._guarding = [self.guard.expr]
+
+    def _refuse_rewritten(self) -> None:
+        """Pyomo's transformations do not see the rows, but they leave their mark on the guard."""
+        guard = self.component("guard")
+        if guard is None or guard.expr is not self._guarding[0]:
+            raise ValueError(
+                f"A transformation has rewritten the model's constraints, but not the rows of "
+                f"{self.name}. Solve the model as it was, or reformulate it first and then give "
+                "the transformed model to a plain solver."
+            )
 
     def _apply(self, rule: Callable[..., Any], keys: tuple, indexed: bool) -> None:
         """Each side of each row becomes a term that must be at most 0."""
@@ -285,7 +296,12 @@ def _checked_matrix(matrix: Any) -> Any:
 
 
 def _checked_limit(name: str, limit: ArrayLike, rows: int) -> np.ndarray:
-    values = np.array(limit, dtype=float)
+    try:
+        values = np.array(limit, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must hold numbers. Change them with update(), or move a Param into the terms."
+        ) from None
     if values.shape not in ((), (rows,)):
         raise ValueError(f"{name} must be a number or have shape ({rows},), got {values.shape}.")
     if np.isnan(values).any():

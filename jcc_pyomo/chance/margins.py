@@ -14,13 +14,11 @@ import numpy as np
 from jcc_pyomo.chance.distributions.covariance import colour, whiten
 from jcc_pyomo.chance.matrices import Matrix, assemble, dense, entries, scale_rows
 from jcc_pyomo.chance.restriction import Held, Share
-from jcc_pyomo.chance.rows import Rows, RowValues
+from jcc_pyomo.chance.rows import PAD, Rows, RowValues
 from jcc_solvers import Cone, Extension
 
 SPREADS = ("exact", "sum")
 
-#: Standard deviations added to every k, so that a solver's tolerance falls on the safe side.
-PAD = 1e-6
 #: Up to this many rows are all given to the solver from the start; more are added in such batches.
 _BATCH = 64
 #: After this many rounds the pad grows, which ends slowly converging cuts at a small cost.
@@ -67,7 +65,9 @@ class Margins:
         start: np.ndarray,
     ) -> None:
         self.rows, self.k, self.spread_form = rows, k, spread
-        self.pad, self.tolerance = PAD, 0.0
+        # Cuts reach a cone only with a pad.
+        self.pad: np.ndarray | float = np.where(rows.steered, PAD, rows.pad)
+        self.tolerance = 0.0
         self.give: Give | None = None
         self.present = np.zeros(len(rows), dtype=bool)
         self._as_cone = rows.steered & (cones and spread == "exact")
@@ -81,8 +81,8 @@ class Margins:
         self.anchor = np.where(rows.varying, 1.0, start)
         self._last = self.anchor, self.values(self.anchor)
         # Dividing a row by a spread that is all but 0 would overflow a solver's range.
-        spread = self._last[1].spread
-        self._typical = np.where(spread > 0, np.maximum(spread, _LEAST * self._unit), self._unit)
+        usual = self._last[1].spread
+        self._typical = np.where(usual > 0, np.maximum(usual, _LEAST * self._unit), self._unit)
         if first is None:
             first = np.arange(len(rows) if len(rows) <= _BATCH else 0)
         self.include(first)

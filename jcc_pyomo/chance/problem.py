@@ -62,6 +62,21 @@ class Problem:
         self.solver_iterations = self._attempts = 0
         self._widths = [rows.width for rows in self.constraints]
         self._picked = program.pick(solver, needs)
+        if "integer" in program.needs:  # where the pad would cost a whole unit
+            self.allow_ties()
+
+    def allow_ties(self) -> bool:
+        """Let rows lie exactly on the points of a law made of points. False if nothing changes."""
+        padded = [rows for rows in self.constraints if rows.pad and rows.law.tail is None]
+        self.constraints = [
+            replace(rows, pad=0.0) if rows in padded else rows for rows in self.constraints
+        ]
+        return bool(padded)
+
+    def binds(self, point: Point) -> np.ndarray:
+        """For each constraint, whether more risk may pay. With integers it may despite slack."""
+        integer = "integer" in self.program.needs
+        return np.array([integer or held.binding.any() for held in point.held])
 
     @property
     def out_of_time(self) -> bool:

@@ -10,6 +10,11 @@ from pyomo.environ import Reals
 
 from jcc_pyomo.chance.distributions import Distribution, Law, as_law
 
+_DETACHED = (
+    "The model uses a RandomVector or Param that has been deleted or replaced. To change a random "
+    "vector, assign its distribution: m.xi.distribution = other. Or build the rows again."
+)
+
 
 @ModelComponentFactory.register("A vector of random entries with a joint distribution.")
 class RandomVector(IndexedParam):
@@ -60,6 +65,8 @@ class RandomVector(IndexedParam):
             self._written_into.pop()._discard_reformulation()
 
     def _checked_distribution(self) -> Law:
+        if self.parent_block() is None:
+            raise ValueError(_DETACHED)
         if [entry._value for entry in self._data.values()] != self._law.mean.tolist():
             raise ValueError(
                 f"An entry of the random vector {self.name} was set like a parameter, which does "
@@ -74,4 +81,8 @@ class RandomVector(IndexedParam):
 
 def is_random(node: Any) -> bool:
     """Whether a node of an expression is an entry of a random vector."""
-    return isinstance(node, ParamData) and isinstance(node.parent_component(), RandomVector)
+    if not isinstance(node, ParamData):
+        return False
+    if (owner := node.parent_component()) is None:  # it would pass for a constant
+        raise ValueError(_DETACHED)
+    return isinstance(owner, RandomVector)

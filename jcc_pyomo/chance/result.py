@@ -37,6 +37,9 @@ class ByConstraint(Mapping[str, Value]):
     def __repr__(self) -> str:
         return repr(dict(self))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_values": dict(self), "_makers": dict.fromkeys(self)}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
@@ -89,6 +92,9 @@ class Result:
     setup_seconds: float = field(default=0.0, repr=False)
     solve_seconds: float = field(default=0.0, repr=False)
     _solution: Solution | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solution": None}  # the duals belong to the model's components
 
     @property
     def ok(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,10 @@ from jcc_pyomo.risk.sampling import Estimate, Sampling
 ALL = slice(None)
 #: The feasibility tolerance of the solvers.
 _NOISE = 1e-7
+#: Standard deviations added to each row's room, so that a solver's tolerance is on the safe side.
+PAD = 1e-6
+#: An outcome this many standard deviations beyond a limit is on it, but for rounding.
+_TIE = 1e-10
 
 
 class Coefficients:
@@ -54,11 +58,13 @@ class RowValues(NamedTuple):
     spread: np.ndarray
     #: The excess that a row with no spread may show, by that tolerance, and still hold.
     allowance: np.ndarray
+    #: The same for the other rows, in standard deviations.
+    tie: float = 0.0
 
     @property
     def room(self) -> np.ndarray:
         """How far each row may deviate from its mean before it is violated."""
-        return np.where(self.spread > 0, 0.0, self.allowance) - self.mean
+        return np.where(self.spread > 0, self.tie * self.spread, self.allowance) - self.mean
 
     @property
     def margins(self) -> np.ndarray:
@@ -93,6 +99,8 @@ class Rows:
     coefficients: Coefficients
     limit: np.ndarray
     varying: np.ndarray
+    #: 0 lets a row lie exactly on one of the law's points.
+    pad: float = PAD
 
     def __len__(self) -> int:
         return len(self.limit)
@@ -137,9 +145,8 @@ class Rows:
             spread = spreads(cov, self.loadings(random))
         # What is left after random terms cancel each other is noise, not spread.
         uncancelled = np.sqrt(c.squared @ (squares * cov.variances[c.column]))
-        return RowValues(
-            mean, np.where(spread > _NOISE * uncancelled, spread, 0.0), self._allowance
-        )
+        spread = np.where(spread > _NOISE * uncancelled, spread, 0.0)
+        return RowValues(mean, spread, self._allowance, _TIE if self.law.tail is None else 0.0)
 
     @cached_property
     def _allowance(self) -> np.ndarray:
@@ -176,7 +183,7 @@ class Rows:
         """The joint risk, on the draws or held-out samples that `sampling` stands for."""
         if not len(self):
             return Estimate.computed(0.0, np.zeros(0))
-        return self.law.risk(*self.exposure(w), sampling)
+        return replace(self.law.risk(*self.exposure(w), sampling), weights=w)
 
     def exposure(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loadings and the room, in the form that a law takes them."""

@@ -68,8 +68,7 @@ def _search(problem: Problem, family: Family, ceiling: float, timed: bool) -> Se
             else:
                 best = tried
             spent, step = _aim(problem, estimates)
-            binds = np.array([held.binding.any() for held in point.held])
-            done = holds & (spent | ~binds | (levels >= ceiling))
+            done = holds & (spent | ~problem.binds(point) | (levels >= ceiling))
             low, high = np.where(holds, levels, low), np.where(holds, high, levels)
             stale = low >= high  # noise, or another constraint's move, has undone the bracket
             low, high = np.where(stale & ~holds, 0.0, low), np.where(stale & holds, np.inf, high)
@@ -128,7 +127,7 @@ def _climb(problem: Problem, family: Family, ceiling: float, timed: bool) -> Set
                 for rows, found in zip(problem.constraints, estimates, strict=True)
             ]
             chosen = Settled(point, levels, shown, True)
-            if not any(held.binding.any() for held in point.held):
+            if not problem.binds(point).any():
                 break
         elif chosen is None or not chosen.holds:
             chosen = Settled(point, levels)

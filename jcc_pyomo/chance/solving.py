@@ -112,7 +112,7 @@ def run(
             time_limit=checks.seconds("time_limit", time_limit) - prepared,
             active=active,
         )
-        outcome = method.solve(problem) if constraints else Outcome(problem.solve([]))
+        outcome = _outcome(problem, method)
         point = outcome.point
         row_epsilon = _row_epsilon(constraints, outcome)
         if point.found:
@@ -132,6 +132,18 @@ def run(
         **fields,
     )
     return result, outcome
+
+
+def _outcome(problem: Problem, method: Method) -> Outcome:
+    outcome = method.solve(problem) if problem.constraints else Outcome(problem.solve([]))
+    if not isinstance(outcome, Outcome):
+        raise TypeError(
+            f"The method {method.name} must return an Outcome(point), got {type(outcome).__name__}."
+        )
+    # The only solutions may lie exactly on a point of the law, such as the largest demand.
+    if outcome.point.status == "infeasible" and problem.allow_ties():
+        return method.solve(problem)
+    return outcome
 
 
 def refuse_pairing(method: Method, constraints: Sequence[Rows]) -> None:
@@ -170,7 +182,7 @@ def _solved(
     problem: Problem, method: Method, outcome: Outcome, row_epsilon: Sequence[np.ndarray | None]
 ) -> dict[str, Any]:
     point, constraints = outcome.point, problem.constraints
-    estimates = outcome.estimates
+    estimates = outcome.estimates if _are_about(outcome.estimates, point) else None
     if estimates is None and method.promises and not _within_boole(constraints, point):
         estimates = _estimates(problem, point)
     status = point.status if outcome.finished or point.status != "optimal" else "feasible"
@@ -216,6 +228,13 @@ def _solved(
         "active": keys(outcome.active or [held.present for held in point.held]),
         "_solution": point.solution,
     }
+
+
+def _are_about(estimates: Sequence[Estimate] | None, point: Point) -> bool:
+    return estimates is not None and all(
+        found.weights is not None and np.array_equal(found.weights, share.w)
+        for found, share in zip(estimates, point.shares, strict=True)
+    )
 
 
 def _within_boole(constraints: Sequence[Rows], point: Point) -> bool:

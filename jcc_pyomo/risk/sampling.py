@@ -76,6 +76,7 @@ class Estimate:
     """A joint risk with its upper bound and each row's risk.
 
     `certain` is an upper bound with no sampling error in it: 1 where there is no better one.
+    `weights` are those of the solution that it is about.
     """
 
     risk: float
@@ -83,6 +84,7 @@ class Estimate:
     row_risk: np.ndarray
     draws: int = 0
     certain: float = 1.0
+    weights: np.ndarray | None = None
 
     @classmethod
     def computed(cls, risk: float, row_risk: np.ndarray) -> Estimate:

@@ -1,6 +1,7 @@
 """The contract tests pass what is ours, catch what is wrong, and the pages on them run."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,6 @@ import pytest
 
 import jcc_pyomo as jcc
 from jcc_pyomo.chance.methods import METHODS
-from jcc_pyomo.risk.sampling import Estimate
 from jcc_pyomo.testing import check_distribution, check_method
 from tests.chance.test_compatibility import LAWS
 
@@ -29,8 +29,9 @@ def greedy(problem):
 
 
 def boastful(problem):
-    claims = [Estimate.computed(0.0, np.zeros(len(rows))) for rows in problem.constraints]
-    return jcc.Outcome(greedy(problem).point, estimates=claims)
+    point = greedy(problem).point
+    claims = [replace(found, risk=0.0, upper=0.0) for found in problem.certify(point)]
+    return jcc.Outcome(point, estimates=claims)
 
 
 def unseeded(problem):

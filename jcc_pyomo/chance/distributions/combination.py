@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def combine(distributions: Sequence[Distribution]) -> Law:
     """Stack independent distributions into one, their entries in the order given.
 
     Gaussians give a `Gaussian`. With a `Moments` among them the result is `Moments`; with an
-    `Empirical`, an `Empirical` of as many samples as the shortest, paired row by row. Anything
+    `Empirical`, an `Empirical` of as many samples as the shortest, paired at random. Anything
     else gives a `Sampler`.
 
     Examples
@@ -60,13 +61,31 @@ def combine(distributions: Sequence[Distribution]) -> Law:
                 "are only estimates. Give all the entries as Moments, or all as samples."
             )
         return Moments(*_stacked_moments(laws))
-    if measured := [law for law in laws if isinstance(law, Empirical)]:
-        n, rng = min(len(law.samples) for law in measured), np.random.default_rng(OWN_SEED)
-        parts = [
-            law.samples[:n] if isinstance(law, Empirical) else law.sample(n, rng) for law in laws
-        ]
-        return Empirical(np.hstack(parts), holdout=measured[0].holdout)
+    if any(isinstance(law, Empirical) for law in laws):
+        return _paired(laws)
     return Sampler(partial(_draw_side_by_side, laws))
+
+
+def _paired(laws: Sequence[Law]) -> Empirical:
+    """Pair at random, as any order in the data is a dependence. What was held out stays so."""
+    measured = [law for law in laws if isinstance(law, Empirical)]
+    if any(np.array_equal(a.samples, b.samples) for a, b in combinations(measured, 2)):
+        raise ValueError(
+            "Two random vectors have the same samples, which cannot show them to be independent. "
+            "Give each its own half, or use one vector twice if they are the same quantity."
+        )
+    rng = np.random.default_rng(OWN_SEED)
+
+    def side_by_side(part: str) -> np.ndarray:
+        n = min(len(getattr(law, part)) for law in measured)
+        return np.hstack(
+            [
+                rng.permutation(getattr(law, part))[:n] if law in measured else law.sample(n, rng)
+                for law in laws
+            ]
+        )
+
+    return Empirical._from_split(side_by_side("held_out"), side_by_side("tuning"))
 
 
 def _stacked_moments(laws: Sequence[Law]) -> tuple[np.ndarray, FactorCovariance]:

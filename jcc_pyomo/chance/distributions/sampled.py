@@ -136,6 +136,13 @@ class Empirical(_PointBased):
         self.held_out = shuffled[:kept]
         super().__init__(shuffled[kept:])
 
+    @classmethod
+    def _from_split(cls, held_out: np.ndarray, tuning: np.ndarray) -> Empirical:
+        """The one that splits into these parts."""
+        shuffled = np.vstack([held_out, tuning])
+        order = np.random.default_rng(OWN_SEED).permutation(len(shuffled))
+        return cls(shuffled[np.argsort(order)], holdout=len(held_out) / len(shuffled))
+
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return n of the samples, drawn with replacement."""
         return self.samples[rng.integers(len(self.samples), size=n)]

@@ -9,11 +9,11 @@ from typing import ClassVar
 import numpy as np
 
 from jcc_pyomo.chance import checks
-from jcc_pyomo.chance.margins import PAD, SPREADS, Margins
+from jcc_pyomo.chance.margins import SPREADS, Margins
 from jcc_pyomo.chance.methods.base import Outcome
 from jcc_pyomo.chance.problem import Problem
 from jcc_pyomo.chance.restriction import Point
-from jcc_pyomo.chance.rows import Rows
+from jcc_pyomo.chance.rows import PAD, Rows
 from jcc_pyomo.chance.settling import settle
 from jcc_pyomo.risk.tails import NORMAL
 

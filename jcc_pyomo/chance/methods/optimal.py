@@ -57,8 +57,7 @@ class Optimal:
             boole.estimates is None or holding(problem, boole.estimates).all()
         )
         local = bool(problem.program.needs & {"nonlinear", "nonconvex"})
-        binds = any(held.binding.any() for held in boole.point.held)
-        if safe and not binds and "integer" not in problem.program.needs:
+        if safe and not problem.binds(boole.point).any():
             free = replace(boole, lower_bound=boole.point.objective, local=local)
             return _with_shares(problem, free)
 
@@ -95,7 +94,7 @@ class Optimal:
         closed = bound is not None and cost - sense * bound <= 1e-6 * abs(cost)
         local |= not (closed or all(each.is_convex for each in allocations))
         finished = found.finished and (found.holds or closed or not safe)
-        message = "" if finished else "The search for cheaper shares stopped before its end."
+        message = "" if finished else f"The search for cheaper shares {_ending(problem, found)}."
         if any(rows.epsilon > 0.5 for rows in problem.constraints):
             message += " No row was given more than 0.5, so some of epsilon may be left unspent."
         best = replace(best, lower_bound=bound, local=local, finished=finished, message=message)
@@ -141,6 +140,15 @@ class Optimal:
             timed=True,
         )
         return replace(found, finished=found.finished and (converged or misses > _MISSES))
+
+
+def _ending(problem: Problem, found: Settled) -> str:
+    if problem.out_of_time:
+        return "ran out of time"
+    if not found.point.found and found.point.solution.status != "optimal":
+        solution = found.point.solution
+        return f"stopped, as {solution.solver} ended with {solution.status}: {solution.message}"
+    return "did not settle within max_iterations"
 
 
 def _same_cost(problem: Problem, point: Point, relaxed: Point) -> bool:

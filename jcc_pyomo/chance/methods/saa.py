@@ -14,7 +14,6 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.visitor import identify_variables
 
 from jcc_pyomo.chance import checks
-from jcc_pyomo.chance.margins import PAD
 from jcc_pyomo.chance.matrices import assemble, dense, entries
 from jcc_pyomo.chance.methods.base import DRAWABLE, Outcome
 from jcc_pyomo.chance.methods.sampled_rows import (
@@ -175,7 +174,7 @@ class _Choice(SampledRows):
     def _most(self, row: int, samples: np.ndarray) -> np.ndarray:
         """M for one row at these samples."""
         c, k = self.rows.coefficients, self._failures
-        own = dense(c.random[[row]])[0] * ((1 + PAD) / self.unit[row])
+        own = dense(c.random[[row]])[0] * ((1 + self.rows.pad) / self.unit[row])
         used = np.flatnonzero(own)
         slopes = self._deviations[:, c.column[used]] * own[used]
         middle, reach = (self._upper + self._lower)[used] / 2, (self._upper - self._lower)[used] / 2

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jcc_pyomo.chance.distributions import Discrete
-from jcc_pyomo.chance.margins import PAD
 from jcc_pyomo.chance.matrices import Matrix, scale_rows
 from jcc_pyomo.chance.problem import TUNING, Problem
 from jcc_pyomo.chance.restriction import Held, Point, Share
@@ -160,7 +159,7 @@ class SampledRows:
     def lines(self, row: np.ndarray, deviations: np.ndarray) -> tuple[Matrix, np.ndarray]:
         """``matrix @ w <= upper`` holds each of these rows at its deviation from the mean."""
         # Stretching the samples, unlike lowering the limits, leaves a row of zeros feasible.
-        matrix = self.rows.at(row, self.rows.law.mean + (1 + PAD) * deviations)
+        matrix = self.rows.at(row, self.rows.law.mean + (1 + self.rows.pad) * deviations)
         upper = self.rows.limit[row] / self.unit[row] - self._backoff[row]
         return scale_rows(matrix, 1 / self.unit[row]), upper
 
