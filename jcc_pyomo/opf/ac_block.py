@@ -17,6 +17,8 @@ from jcc_networks import Grid
 _SMOOTHING = 1e-10
 _TABLES = ("sgen", "load", "storage")
 _UNITS = {"p": "p_mw", "q": "q_mvar"}
+#: Admittances in MVA up to which a node's balance of currents is written as it is.
+_STIFF = 1e5
 
 
 @ModelComponentFactory.register("The AC power flow equations of a network.")
@@ -135,8 +137,10 @@ class ACPowerFlow(ScalarBlock):
                 surplus[node][1] -= sign * self.i_imag[port]
         slack = equations.slack.tolist()
         free = sorted(set(range(len(surplus))) - set(slack))
+        # At a switch of next to no impedance, rounding alone would exceed a solver's tolerance.
+        weights = (1 / np.maximum(abs(equations.admittance.diagonal()) / _STIFF, 1)).tolist()
         self.current_balance = pyo.Constraint(
-            free, range(2), rule=lambda _, node, part: surplus[node][part] == 0
+            free, range(2), rule=lambda _, node, part: weights[node] * surplus[node][part] == 0
         )
 
         across = self._times_voltage(equations.incidence)

@@ -38,6 +38,8 @@ _SPARE = 0.85
 _LADDER = ((0.0, 0.6), (0.012, 0.2), (0.04, 0.1), (0.15, 0.05), (0.5, 0.03), (2.0, 0.02))
 #: The share of a limit that a grid row keeps clear of, for outcomes that pile up on it.
 _CLEARANCE = 1e-6
+#: The epsilon of a first solve that only serves to measure the slack in the model's bounds.
+_BOLD = 0.45
 
 
 def solve_corrected(run: Run) -> Dispatch:
@@ -48,7 +50,10 @@ def solve_corrected(run: Run) -> Dispatch:
         correction = (
             _Correction(run, follower.attempt if follower else run.attempt) if promises else None
         )
-        dispatch = follower.follow() if follower else run.attempt()
+        start = follower.follow if follower else run.attempt
+        dispatch = start()
+        if correction is not None and dispatch.status == "infeasible":
+            dispatch = correction.start_boldly(start) or dispatch
         if correction is not None and dispatch.has_point:
             dispatch = correction.finish(dispatch)
         if follower is not None:
@@ -98,6 +103,14 @@ class _Correction:
             most -= 1
         return max(most - math.sqrt(most), 0.5) / n
 
+    def start_boldly(self, start: Callable[[], Dispatch]) -> Dispatch | None:
+        """Where only the cautious bounds on caps may be infeasible, a dispatch to correct from."""
+        if not any(drive.signal.envelope for drive in self.layout.drives):
+            return None
+        for name, rows in self.rows.items():
+            rows.constraint.epsilon.set_value(max(self.run.epsilon[name], _BOLD))
+        return dispatch if (dispatch := start()).has_point else None
+
     def finish(self, dispatch: Dispatch) -> Dispatch:
         """Correct and certify."""
         if not self.rows:
@@ -118,7 +131,7 @@ class _Correction:
     def _calibrate(self, dispatch: Dispatch) -> tuple[Dispatch, Comparison]:
         """Adjust offsets and the model's epsilons until the choosing draws meet the aim."""
         run, layout = self.run, self.layout
-        clearance = _CLEARANCE * layout.scale * layout.on_grid
+        clearance = _CLEARANCE * layout.scale * self._movable()
         # Only a dispatch that comes near its epsilon needs the large pilot.
         change_before, size, spending = np.inf, _GLANCE, False
         for number in range(_ROUNDS):
@@ -152,6 +165,14 @@ class _Correction:
                 break
         return dispatch, pilot
 
+    def _movable(self) -> np.ndarray:
+        """The grid rows that any set point moves. A generator may hold its bus just on a limit."""
+        groups, points = self.layout.groups.values(), self.run.linearization.points
+        moves = np.array([point.slopes.any(axis=1) for point in points])
+        return np.concatenate(
+            [(moves[:, group.column * group.on_grid] & group.on_grid).ravel() for group in groups]
+        )
+
     def _binding(self, dispatch: Dispatch) -> np.ndarray:
         result: Any = dispatch.result
         binding = np.zeros(self.layout.size, dtype=bool)
@@ -181,7 +202,7 @@ class _Correction:
     def _climb(self, dispatch: Dispatch, pilot: Comparison) -> Dispatch:
         """Certify the dispatch, or else the first of ever safer ones that can be."""
         run, layout = self.run, self.layout
-        unit = np.maximum(pilot.spread, 1e-4 * layout.scale * layout.on_grid)
+        unit = np.maximum(pilot.spread, 1e-4 * layout.scale * self._movable())
         failed: list[str] = []
         for rung, (margin, share) in enumerate(_LADDER):
             if rung:

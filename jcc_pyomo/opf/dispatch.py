@@ -157,7 +157,11 @@ class Dispatch:
             return self._certificates
         if self.result is None or self._truth == "ac" or not self._layout.exact:
             return self.validate(physics=self._truth)
-        return self._by_group("risk", lambda found, rows: replace(found, rows=rows))
+
+        def of_the_grid(found: Certificate, rows: Any) -> Certificate:
+            return replace(found, rows=rows, note=f"Under the linear model. {found.note}".strip())
+
+        return self._by_group("risk", of_the_grid)
 
     @property
     def risk_price(self) -> Mapping[str, float | None]:

@@ -34,6 +34,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
 
 
+def per_inverter(per: Any) -> bool:
+    """Whether the phases of an inverter act as one."""
+    if per not in ("phase", "inverter"):
+        raise ValueError(f"per must be 'phase' or 'inverter', got {per!r}.")
+    return per == "inverter"
+
+
 def floats(name: str, value: Any, *shapes: tuple[int, ...], finite: bool = True) -> np.ndarray:
     """A float array of one of these shapes, without NaN."""
     try:
@@ -74,5 +81,6 @@ def by_element(
 
 def listed(items: Sequence[Any], most: int = 8) -> str:
     """The first few items, for a message."""
+    items = list(dict.fromkeys(map(str, items)))
     rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(str(item) for item in items[:most]) + rest
+    return ", ".join(items[:most]) + rest

@@ -28,9 +28,13 @@ from jcc_pyomo.opf.parts.limits import VoltageLimits
 from jcc_pyomo.opf.parts.uncertainty import Uncertainty
 from jcc_pyomo.opf.physics import Physics, as_physics
 from jcc_pyomo.opf.policy import Policy
-from jcc_pyomo.opf.run import Run
+from jcc_pyomo.opf.run import Run, noted
 
 _SCREENING_DRAWS = 10_000
+_BUILT_IN = frozenset(
+    {"net", "parts", "physics", "steps", "step_hours"}
+    | {"v_max", "v_min", "buses", "cost", "curtailable", "uncertain"}
+)
 
 
 class OptimalPowerFlow:
@@ -83,6 +87,14 @@ class OptimalPowerFlow:
             Builder(grid, *horizon), self._parts, self._physics, epsilon
         )
         self._layout = self._formulation.layout
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _BUILT_IN:
+            raise AttributeError(
+                f"{name} is built into the model, so make a new {type(self).__name__} to change "
+                "it. Only epsilon can be assigned, and update() takes new powers."
+            )
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return (
@@ -200,9 +212,9 @@ class OptimalPowerFlow:
         run = Run(
             formulation, self._physics, law, self.epsilon, settings, started, time_limit, base
         )
-        return (
-            run.attempt() if run.truth == "linear" and self._layout.exact else solve_corrected(run)
-        )
+        if run.truth == "ac":
+            return solve_corrected(run)
+        return _warned(run.attempt() if self._layout.exact else solve_corrected(run))
 
     def idle(self, distribution: Distribution) -> Dispatch:
         """The dispatch that controls nothing, to validate or replay. It promises nothing."""
@@ -246,9 +258,8 @@ class OptimalPowerFlow:
         )
         n = _SCREENING_DRAWS if source is law else len(source)
         chunks = policy.chunks(source, n, validation.stream(seed, validation.CHOOSING))
-        return (
-            sum(layout.violated(policy.excess(draws, "linear")).sum(axis=0) for draws in chunks) / n
-        )
+        counts = [layout.violated(policy.excess(draws, "linear")).sum(axis=0) for draws in chunks]
+        return np.sum(counts, axis=0) / n
 
     def _law(self, distribution: Any) -> Any:
         if not isinstance(distribution, Distribution):
@@ -279,6 +290,23 @@ class OptimalPowerFlow:
             for name, position in self._places[row]:
                 chosen[name].append(position)
         return chosen
+
+
+def _warned(dispatch: Dispatch) -> Dispatch:
+    """A linear loading misses a current that turns, so see what AC power flow makes of it."""
+    layout = dispatch._layout
+    if not (dispatch.has_point and "loading" in layout.kinds):
+        return dispatch
+    rows = [row for group in layout.groups.values() for row in group.rows]
+    excess = dispatch.excess(dispatch._law.mean, "ac")[0]
+    over = [rows[i] for i in np.flatnonzero(excess > 0.01 * layout.scale)]
+    if not over:
+        return dispatch
+    return noted(
+        dispatch,
+        f"Under AC power flow, even the mean breaks {inputs.listed(over)}. The promise is for the "
+        'linear model; physics="successive" keeps it under AC.',
+    )
 
 
 class VoltageRegulation(OptimalPowerFlow):

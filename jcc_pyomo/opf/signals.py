@@ -20,11 +20,6 @@ class State:
     p_mw: np.ndarray
     q_mvar: np.ndarray
 
-    def q_per_p(self, devices: np.ndarray) -> np.ndarray:
-        """Mvar for each MW; 0 where there is no active power."""
-        p, q = self.p_mw[:, devices], self.q_mvar[:, devices]
-        return np.divide(q, p, out=np.zeros_like(q), where=p != 0)
-
 
 @dataclass(frozen=True)
 class Outcomes:

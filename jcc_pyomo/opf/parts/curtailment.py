@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from jcc_pyomo.opf import inputs
 from jcc_pyomo.opf.assembly import Curtailed
 from jcc_pyomo.opf.builder import Builder
 from jcc_pyomo.opf.parts import stages
@@ -154,9 +155,7 @@ def _shared(
     builder: Builder, block: Any, name: str, sgens: pd.DataFrame, per: str, **settings: Any
 ) -> np.ndarray:
     """A table of variables by sgen, in which the phases of an inverter may share one."""
-    if per not in ("phase", "inverter"):
-        raise ValueError(f"per must be 'phase' or 'inverter', got {per!r}.")
-    column, labels = pd.factorize(sgens.index if per == "phase" else sgens.inverter)
+    column, labels = pd.factorize(sgens.inverter if inputs.per_inverter(per) else sgens.index)
     return builder.variables(block, name, labels.tolist(), initialize=0, **settings)[:, column]
 
 

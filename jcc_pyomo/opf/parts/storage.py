@@ -11,7 +11,17 @@ import pyomo.environ as pyo
 
 from jcc_pyomo.opf import inputs
 from jcc_pyomo.opf.builder import DEFAULT_GROUP, Builder
-from jcc_pyomo.opf.signals import Outcomes, Response, Signal, each, read, table, write
+from jcc_pyomo.opf.signals import (
+    Outcomes,
+    Response,
+    Signal,
+    each,
+    holding,
+    indices,
+    read,
+    table,
+    write,
+)
 
 #: The share of the power rating below which a battery counts as neither charging nor discharging.
 _IDLE = 1e-5
@@ -37,6 +47,11 @@ class Storage:
         Each battery also takes a share, ``share[step, storage]``, of the total forecast error of
         generation less load. Its power and energy are then random, and their limits join `group`
         as rows "power_max", "power_min", "energy_max" and "energy_min".
+    wear_per_mwh : float
+        A cost on the planned energy in and out. With no cost at all on it, a plan that no limit
+        calls for is arbitrary.
+    per : {"phase", "inverter"}
+        With "inverter", the phases of a feeder's battery take equal power.
     group : str
 
     Examples
@@ -51,6 +66,8 @@ class Storage:
     discharge_efficiency: Any = 0.95
     final_soc_percent: Any = None
     absorb_error: bool = False
+    wear_per_mwh: float = 0.0
+    per: str = "phase"
     group: str = DEFAULT_GROUP
 
     def build(self, block: Any, builder: Builder) -> None:
@@ -63,6 +80,12 @@ class Storage:
                 rule=lambda b, s: b.energy_mwh[builder.steps[-1], s] == units.final_mwh[s],
             )
         power, energy = batteries.signals(self.absorb_error)
+        if self.wear_per_mwh:
+            wear = inputs.number("wear_per_mwh", self.wear_per_mwh, above=0) * builder.step_hours
+            for t in builder.steps:
+                builder.add_cost(t, wear * (sum(batteries.charge[t]) + sum(batteries.discharge[t])))
+        if inputs.per_inverter(self.per):
+            batteries.tie_phases()
         builder.add_drive(units.device.to_numpy(), "p", power)
         builder.assembly.reports[f"{block.local_name}.p_mw"] = (batteries.labels, power)
         builder.assembly.reports[f"{block.local_name}.energy_mwh"] = (batteries.labels, energy)
@@ -70,6 +93,8 @@ class Storage:
         builder.assembly.revisions.append(batteries.hold_directions)
         builder.assembly.faults.append(batteries.fault)
         if self.absorb_error:
+            shares = Signal(batteries.share, holding(batteries.share))
+            builder.assembly.reports[f"{block.local_name}.share"] = (batteries.labels, shares)
             for kind, signal, sign, limit in (
                 ("power_max", power, 1.0, units.max_p_mw),
                 ("power_min", power, -1.0, units.min_p_mw),
@@ -164,6 +189,15 @@ class _Batteries:
                 exact=not absorb_error,
             ),
         )
+
+    def tie_phases(self) -> None:
+        """Give each phase of a battery the power of its first phase."""
+        inverters, ties = self.units.inverter.tolist(), pyo.ConstraintList()
+        self.block.balanced = ties
+        for cells in (self.charge, self.discharge, *([] if self.share is None else [self.share])):
+            for t, j in indices(cells):
+                if (first := inverters.index(inverters[j])) != j:
+                    ties.add(cells[t, j] == cells[t, first])
 
     def _errors_taken(self) -> np.ndarray:
         builder = self.builder

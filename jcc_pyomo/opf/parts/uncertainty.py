@@ -81,9 +81,13 @@ def _passive(expressions: np.ndarray, devices: np.ndarray) -> Signal:
 def _load_mvar(block: Any, builder: Builder, loads: np.ndarray) -> Signal:
     ratio = builder.parameters(block, "q_per_p", loads.tolist())
     rest = builder.parameters(block, "fixed_mvar", loads.tolist())
+    p_mw, q_mvar = builder.grid.p_mw[loads], builder.grid.q_mvar[loads]
+    in_the_net = np.divide(q_mvar, p_mw, out=np.zeros(len(loads)), where=p_mw != 0)
 
     def split(state: State) -> tuple[np.ndarray, np.ndarray]:
-        return state.q_per_p(loads), np.where(state.p_mw[:, loads] == 0, state.q_mvar[:, loads], 0)
+        """Mvar per MW, and constant Mvar. A load that is off has the net's power factor."""
+        p, q = state.p_mw[:, loads], state.q_mvar[:, loads]
+        return np.divide(q, p, out=in_the_net * (q == 0), where=p != 0), np.where(p == 0, q, 0)
 
     def update(state: State) -> None:
         for cells, values in zip((ratio, rest), split(state), strict=True):
