@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -119,7 +119,7 @@ def build_case(settings: Settings, net: Any, frames: Mapping[str, pd.DataFrame])
     except ValueError as error:
         raise StudyError([f"forecast: {error}"]) from None
     train, test = _periods(settings, power.index, forecaster.first_step)
-    notes = [*wiring.notes, *profiles.notes]
+    notes = [*wiring.notes, *profiles.notes, *_surprises(settings, profiles)]
     if keys[uncertain:]:
         notes.append("Each step's loads are taken as known when it is dispatched.")
     return Case(
@@ -134,6 +134,17 @@ def build_case(settings: Settings, net: Any, frames: Mapping[str, pd.DataFrame])
         test,
         notes,
     )
+
+
+def _surprises(settings: Settings, profiles: Profiles) -> Iterator[str]:
+    """Notes on settings that are valid, but may not do what was meant."""
+    values = profiles.values
+    for key in settings.drivers():
+        in_power = key.startswith("load") and profiles.units[key] != "pu"
+        if in_power and settings.network.load_scaling != 1:
+            yield f"network.load_scaling does not change {key}, which is a power. Use its scale."
+        if key + _FORECAST in values and values[key].equals(values[key + _FORECAST]):
+            yield f"The forecast of {key} equals its measurements, so it has no error to test."
 
 
 def _read_tables(

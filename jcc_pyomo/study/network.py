@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jcc_networks
+from jcc_pyomo.opf.inputs import listed
 from jcc_pyomo.study.network_files import read_network
 from jcc_pyomo.study.settings import PV, Load, Settings, StudyError, suggestion
 
@@ -64,7 +65,8 @@ def wire(settings: Settings, net: Any = None) -> Wiring:
     faults += _grid_faults(grid, sizes, limited_buses, settings)
     if faults:
         raise StudyError(faults)
-    return Wiring(grid, sizes, limited_buses, notes + _constant_parts(grid, sizes, settings))
+    notes += _constant_parts(grid, sizes, settings) + _left_out(net, grid, settings)
+    return Wiring(grid, sizes, limited_buses, notes)
 
 
 def _is_feeder(net: Any) -> bool:
@@ -293,6 +295,22 @@ def _grid_faults(
     if settings.storage and not np.any(grid.storages["in_service"]):
         faults.append("storage: the network has none in service. Add one with [[storage.add]]")
     return faults
+
+
+def _left_out(net: Any, grid: jcc_networks.Grid, settings: Settings) -> list[str]:
+    """What is in the network, but not in the study."""
+    notes, cut_off = [], []
+    for kind, table in (("sgen", grid.sgens), ("load", grid.loads)):
+        dead = table[getattr(net, kind)["in_service"].astype(bool) & ~table["in_service"]]
+        cut_off += [name_or(name, f"{kind} {index}") for index, name in dead["name"].items()]
+    if cut_off:
+        notes.append(
+            f"These are cut off from the slack: {listed(cut_off)}. A column of power that would "
+            "drive them is shared among its other elements."
+        )
+    if (grid.nodes["max_vm_pu"][~grid.nodes["slack"]] < settings.limits.v_max_pu).any():
+        notes.append("Some buses have a lower max_vm_pu in the network. limits.v_max_pu applies.")
+    return notes
 
 
 def _constant_parts(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import re
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,8 @@ def _matpower(content: bytes, suffix: str) -> Any:
     from pandapower.converter.matpower import from_mpc
     from pandapower.toolbox import reindex_buses
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of the converter's own use of pandas
         copy = Path(folder, f"case{suffix}")
         copy.write_bytes(content)
         net = _checked(from_mpc(str(copy)))

@@ -134,7 +134,8 @@ def _controls(case: Case, survey: bool) -> list[Any]:
             )
         )
     if storage is not None and not survey:
-        parts.append(opf.Storage(**storage.model_dump(exclude={"horizon_steps", "add"})))
+        options = storage.model_dump(exclude={"horizon_steps", "add"})
+        parts.append(opf.Storage(per=controls.per, **options))
     return parts
 
 

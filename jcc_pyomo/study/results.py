@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,6 +64,7 @@ class Results:
             "Risks are under the error model. The replay is what really happened, under AC:",
             *(f"  {method}: {verdict}" for method, verdict in self.verdicts().items()),
         ]
+        lines += filter(None, [doubt(summary)])
         if summary["classifier"]:
             rates = summary["classifier"]["weighted"]
             lines.append(
@@ -127,10 +128,22 @@ class Results:
                 _read_csv(folder / "curtailment.csv", zone),
                 _read_json(folder / "details.json"),
             )
-        except (OSError, KeyError, json.JSONDecodeError, pd.errors.ParserError) as error:
+        except (OSError, KeyError, TypeError, json.JSONDecodeError, pd.errors.ParserError) as error:
             raise ValueError(
-                f"the results in {folder} are incomplete or damaged ({error}). Run the study again"
+                f"the results in {folder} are incomplete or damaged ({error}). Run the study "
+                "again, with --overwrite"
             ) from error
+
+
+def doubt(summary: Mapping[str, Any]) -> str:
+    """A warning if a promise held, but the period is too short to be sure of it."""
+    held = [m for m in summary["methods"].values() if m["promises"] and m["verdict"] == "held"]
+    if all(each["realized_violation_interval"][1] <= summary["epsilon"] for each in held):
+        return ""
+    return (
+        "“Held” means that the realised rate was at most epsilon. Where its interval reaches above "
+        "epsilon, this test period cannot rule out a higher rate in the long run."
+    )
 
 
 def _percent(share: float | None) -> str:
@@ -156,13 +169,16 @@ def _verdict(totals: dict[str, Any], epsilon: float, confidence: float) -> str:
         "held": "held" if totals["promises"] else "was met",
         "consistent": "was exceeded, but within sampling error",
         "broken": "was broken" if totals["promises"] else "was missed",
-        "untested": "was not tested, as no step curtailed",
+        "failed": "was not kept in every step" if totals["promises"] else "was not always tried",
+        "untested": "was hardly tested, as too few steps curtailed",
     }[totals["verdict"]]
     facts = []
     if totals["curtailing_steps"]:
         facts.append(evidence("realized_violations", "curtailing", "realized"))
     if totals["daylight_violations"] > totals["realized_violations"]:
         facts.append(evidence("daylight_violations", "daylight", "daylight"))
+    if totals["night_violations"]:
+        facts.append(evidence("night_violations", "night", "night"))
     text = f"{subject} {outcome}" + (
         f": a limit was exceeded in {', and '.join(facts)}." if facts else "."
     )
@@ -215,7 +231,10 @@ def _read_csv(path: Path, zone: str | None) -> pd.DataFrame:
         converters=dict.fromkeys(_TEXT_COLUMNS, unescape_cell),
         float_precision="round_trip",
     )
-    times = pd.to_datetime(table["time"], utc=zone is not None, format="ISO8601")
+    table = table.astype({name: "boolean" for name in table if name.endswith("violation")})
+    times = pd.to_datetime(table["time"], utc=zone is not None, format="ISO8601", errors="coerce")
+    if times.isna().any():
+        raise pd.errors.ParserError(f"{path.name}, row {times.isna().argmax() + 2}, has no time")
     return table.assign(time=times if zone is None else times.dt.tz_convert(zone))
 
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jcc_networks import NotConverged
+from jcc_pyomo.files import replacing
 from jcc_pyomo.parallel import check_workers, run_tasks
 from jcc_pyomo.study import details, summary
 from jcc_pyomo.study.case import Case
@@ -41,7 +42,11 @@ def run(
     if out is not None and not overwrite and holds_finished(out, fingerprint):
         if progress:
             print(f"{out} already holds the results of this study.", file=sys.stderr)
-        return Results.load(out)
+        results = Results.load(out)
+        if not (out / "report.html").exists():
+            with replacing(out / "report.html") as draft:
+                draft.write_text(_files(results, None)["report.html"], encoding="utf-8")
+        return results
     with threadpool_limits(limits=1):
         _try_methods(case)
         with closing(Store(out, fingerprint, overwrite=overwrite)) as store:

@@ -242,6 +242,7 @@ class Storage(_Table):
     discharge_efficiency: Share = 0.95
     final_soc_percent: Percent | None = None
     absorb_error: bool = False
+    wear_per_mwh: Price = 0.0
     add: tuple[Battery, ...] = ()
 
 

@@ -97,7 +97,8 @@ def lane_tables(
     columns = _COLUMNS.copy()
     if case.settings.limits.loading_epsilon is not None:
         columns += [column(LOADING, name) for name in _GROUP_COLUMNS]
-    flags = ["failed", "curtailing", *(name for name in columns if name.endswith("violation"))]
+    flags = ["failed", "curtailing"]
+    replayed = [name for name in columns if name.endswith("violation")]
     own = [name for name in columns if name not in (*common, "method")]
     numbers = [name for name in own if name not in ("status", "message")]
     parts, curtailed = [], []
@@ -107,6 +108,7 @@ def lane_tables(
         curtailed.append(np.array(day["curtailment"], dtype=float).reshape(-1, 4))
     steps = pd.concat(parts).join(common).assign(method=lane.method.name)[columns]
     steps[flags] = steps[flags] == 1
+    steps[replayed] = steps[replayed].astype("boolean")
     steps["seconds"] = steps["seconds"].fillna(0.0)
     steps["message"] = steps["message"].where(steps["message"].notna(), "")
 
@@ -151,17 +153,20 @@ def totals(case: Case, lane: Lane, steps: pd.DataFrame) -> Record:
 def _risks(case: Case, steps: pd.DataFrame, group: str, epsilon: float) -> Record:
     confidence = case.settings.validation.confidence
     model, ac = (steps[column(group, name)].max() for name in ("model_risk", "ac_risk"))
-    violated, dispatched = steps[column(group, "realized_violation")], steps["cost"].notna()
-    curtailing, daylight = (
-        violation_rate(violated, counted & dispatched, steps["time"], confidence)
-        for counted in (steps["curtailing"], steps["daylight"])
-    )
-    if max(curtailing.lower, daylight.lower) > epsilon:
+    replayed = steps[column(group, "realized_violation")]
+    violated = replayed.to_numpy(bool, na_value=False)
+    rates = curtailing, daylight, night = [
+        violation_rate(violated, counted & replayed.notna(), steps["time"], confidence)
+        for counted in (steps["curtailing"], steps["daylight"], ~steps["daylight"])
+    ]
+    if any(each.lower > epsilon for each in rates):
         verdict = "broken"
-    elif (daylight.rate or 0) > epsilon or (curtailing.rate or 0) > epsilon:
+    elif steps["failed"].any():
+        verdict = "failed"
+    elif any((each.rate or 0) > epsilon for each in rates):
         verdict = "consistent"
-    else:
-        verdict = "untested" if curtailing.rate is None else "held"
+    else:  # In fewer than 1 / epsilon steps, a clean record says next to nothing.
+        verdict = "held" if curtailing.steps * epsilon >= 1 else "untested"
     return {
         "max_violation_probability": model if np.isnan(ac) else ac,
         "max_model_risk": model,
@@ -175,6 +180,10 @@ def _risks(case: Case, steps: pd.DataFrame, group: str, epsilon: float) -> Recor
         "daylight_violations": daylight.violations,
         "daylight_violation_rate": daylight.rate,
         "daylight_violation_interval": [daylight.lower, daylight.upper],
+        "night_steps": night.steps,
+        "night_violations": night.violations,
+        "night_violation_rate": night.rate,
+        "night_violation_interval": [night.lower, night.upper],
         "verdict": verdict,
     }
 

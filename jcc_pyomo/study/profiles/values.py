@@ -15,6 +15,7 @@ from .units import IRRADIANCE, UNITS
 # irradiance above 1000 W/m2, and a load's nominal power is often well below its peak.
 _PLAUSIBLE = {"pv": (-0.05, 1.5), "irradiance": (-0.05, 2.0), "load": (-20.0, 20.0)}
 _LEAST_PEAK = 0.002
+_DAYTIME = 0.05  # of the peak
 _SPIKE = 100  # times the 99th percentile, where there is no rating
 _MARKERS = (999, 999.9, 9999, 9999.9, 99999, 99999.9, 999999, 32767, 32768, 65535)
 _WAY_OUT = (
@@ -187,8 +188,23 @@ class ColumnReader:
                 rows[longest],
             )
             filled = series.reindex(range(timeline.length))
+            self._note_outages(filled)
             return (filled.ffill() if settings.gaps == "hold" else filled.fillna(0)).to_numpy()
         return np.empty(0)
+
+    def _note_outages(self, series: pd.Series) -> None:
+        """Among the gaps of PV at night, those by day would go unseen."""
+        timeline = self._timeline
+        if self._column.kind != "pv":
+            return
+        time_of_day = series.index % max(round(pd.Timedelta(days=1) / timeline.step), 1)
+        usual = series.fillna(0).groupby(time_of_day).transform("median")
+        if len(lost := np.flatnonzero(series.isna() & (usual > _DAYTIME * series.max()))):
+            self._found.note(
+                f"{self._title} lacks {len(lost):,} steps at hours when it usually produces, the "
+                f"first at {timeline.time(lost[0])}. They were filled like the other gaps.",
+                timeline.rows[np.searchsorted(timeline.slots, lost[0])],
+            )
 
 
 def _markers(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jcc_pyomo.study.results import doubt
+
 _MOST_CAUSES = 10
 _MOST_CHARACTERS = 600
 
@@ -31,7 +33,9 @@ _OUTCOMES = {
         "In doubt",
         "The promise is in doubt with {}: exceeded, but within sampling error.",
     ),
-    "untested": Outcome("unsure", "Not tested", "The promise was not put to the test with {}."),
+    "untested": Outcome(
+        "unsure", "Not tested", "Too few steps put the promise to the test with {}."
+    ),
     "held": Outcome("good", "Held", "The promise held with {}."),
 }
 _NO_PROMISE = Outcome("none", "No promise", "No method in this study makes a promise.")
@@ -86,12 +90,8 @@ def cautions(summary: Mapping[str, Any]) -> Iterator[str]:
             "A promise that holds in simulation and breaks in the replay means that the "
             f"{summary['error_model']} error model does not fit these forecast errors. {advice}"
         )
-    held = [each["realized_violation_interval"] for each in promising if each["verdict"] == "held"]
-    if any(upper > summary["epsilon"] for _, upper in held):
-        yield (
-            "“Held” means that the realised rate was at most ε. Where its interval reaches above "
-            "ε, this test period cannot rule out a higher rate in the long run."
-        )
+    if warning := doubt(summary):
+        yield warning
 
 
 def failures(steps: pd.DataFrame) -> tuple[list[dict[str, Any]], int]:
@@ -124,7 +124,9 @@ def known(value: Any) -> bool:
 
 def percent(share: Any) -> str:
     """A probability to three significant digits."""
-    return f"{float(f'{100 * share:.3g}'):g}%" if known(share) else "n/a"
+    if not known(share):
+        return "n/a"
+    return "under 0.0001%" if 0 < share < 1e-6 else f"{float(f'{100 * share:.3g}'):g}%"
 
 
 def number(value: Any) -> str:

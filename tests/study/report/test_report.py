@@ -254,7 +254,7 @@ def test_a_row_that_saw_one_class_is_shaded_as_that_class(active, monkeypatch):
         ),
         ({"failed_steps": 1}, "bad", "Some steps have no valid dispatch with “b”."),
         ({"verdict": "consistent"}, "unsure", "The promise is in doubt with “b”"),
-        ({"verdict": "untested"}, "unsure", "The promise was not put to the test with “b”."),
+        ({"verdict": "untested"}, "unsure", "Too few steps put the promise to the test with “b”."),
         ({"verdict": "broken", "promises": False}, "good", "The promise held with “a”."),
     ],
 )
