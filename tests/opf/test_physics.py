@@ -222,3 +222,12 @@ def test_physics_of_the_users_own():
     dispatch = opf.solve(forecast(), "deterministic")
     assert dispatch.physics == "export_limited"
     assert cases.solved(dispatch.to_net()).res_ext_grid.p_mw.sum() == pytest.approx(-0.2, abs=1e-6)
+
+
+def test_a_generator_may_hold_its_bus_exactly_on_the_limit():
+    net = cases.named("case33bw")
+    pp.create_gen(net, 21, p_mw=0.1, vm_pu=1.05)
+    dispatch = VoltageRegulation(net, 0.05, physics="successive").solve(
+        forecast(cases.output_mw(net))
+    )
+    assert dispatch.status == "optimal" and 0.04 < dispatch.risk["limits"].estimate <= 0.05

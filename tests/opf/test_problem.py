@@ -278,3 +278,8 @@ def test_bad_calls_are_named(kept):
         kept.update(load_p_mw=[1.0])
     with pytest.raises(ValueError, match="labelled by the net's index"):
         kept.update(sgen_p_mw=pd.Series(0.1, range(1, 9)))
+
+
+def test_a_setting_that_is_built_in_cannot_be_assigned(kept):
+    with pytest.raises(AttributeError, match="make a new VoltageRegulation"):
+        kept.v_max = 1.04

@@ -103,3 +103,17 @@ def test_ieee123_replayed_in_opendss(reference_data):
     print(f"{len(watched)} nodes: stated {stated:.2%}, in OpenDSS {risk:.2%}")
     assert risk == pytest.approx(stated, abs=0.75 * cases.error(stated, 2000))
     assert dispatch.excess(draws, "ac").max(axis=1) + v_max == pytest.approx(worst, abs=1e-4)
+
+
+def test_a_switch_of_next_to_no_impedance_does_not_stop_the_ac_block(reference_data):
+    pytest.importorskip("opendssdirect")
+    feeder = jcc_networks.from_opendss(reference_data / "feeders" / "13Bus" / "IEEE13Nodeckt.dss")
+    feeder = jcc_networks.add_pv(feeder, "675", 1.5)
+    ac, successive = (
+        VoltageRegulation(feeder, 0.05, 1.06, buses=["675"], physics=physics).solve(
+            forecast([0.5] * 3), "deterministic"
+        )
+        for physics in ("ac", "successive")
+    )
+    assert ac.status == "optimal" and ac.cost > 0
+    assert ac.cost == pytest.approx(successive.cost, rel=1e-3)

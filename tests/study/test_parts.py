@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from jcc_pyomo import opf
+from tests.opf.cases import forecast
 from tests.study import small
 
 ONE_DAY = {"methods": ["boole"], "periods": {"test": ["2016-08-13", "2016-08-13"]}}
@@ -99,3 +101,19 @@ def test_an_opendss_feeder_runs_with_pv_added_by_bus(reference_data):
     limits = {"buses": ["675", "671"], "v_max_pu": 1.09}
     _, totals = run(network=network, pv=pv, limits=limits, physics="successive")
     assert totals["curtailed_mwh"] > 0
+
+
+def test_the_phases_of_a_battery_can_be_tied():
+    storage = {"wear_per_mwh": 0.05, "add": [{"bus": "741", "power_mw": 0.3, "energy_mwh": 1}]}
+    net = {"builtin": "ieee37-three-phase"}
+    feeder = small.study(**ONE_DAY, network=net, storage=storage)._case.wiring.grid
+
+    def power(per):
+        battery = opf.Storage(per=per, wear_per_mwh=0.05)
+        parts = [opf.VoltageLimits(), opf.Curtailment(), battery, opf.CurtailmentCost()]
+        dispatch = opf.OptimalPowerFlow(feeder, parts).solve(forecast([0.2] * 6), "boole")
+        return dispatch.values["storage.p_mw"]
+
+    tied = power("inverter")
+    assert tied.min() > 0.01 and np.ptp(tied) < 1e-7
+    assert np.ptp(power("phase")) > 0.01

@@ -146,7 +146,9 @@ def test_seeds_decide_the_draws_and_other_methods_do_not(small_run):
 
 def test_a_perfect_forecast_of_the_user_leaves_no_risk():
     pv = [{**system, "forecast_column": system["column"]} for system in small.SETTINGS["pv"]]
-    steps = small.study(pv=pv, methods=["boole"]).run().steps
+    results = small.study(pv=pv, methods=["boole"]).run()
+    assert "equals its measurements" in str(results)
+    steps = results.steps
     np.testing.assert_allclose(steps["forecast_mw"], steps["available_mw"])
     assert steps["curtailing"].any()
     assert steps["realized_vm_max_pu"].max() == pytest.approx(1.05, abs=3e-4)
@@ -171,6 +173,7 @@ def test_a_step_that_cannot_be_held_is_recorded_and_the_rest_go_on():
     assert failed["message"].str.contains("v_max").all()
     assert failed[["cost", "curtailed_mw", "ac_risk"]].isna().all().all()
     assert "no valid dispatch" in results.verdicts()["boole"]
+    assert results.summary["methods"]["boole"]["verdict"] == "failed"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -238,3 +241,22 @@ def test_the_measured_setting_of_the_paper_runs_from_a_study_file(reference_data
     summary = study.run().summary
     assert summary["methods"]["boole"]["curtailing_steps"] > 0
     assert summary["methods"]["boole"]["max_model_risk"] <= 0.02
+
+
+def test_a_violation_at_night_counts_against_the_promise():
+    spiky = small.frame()
+    spiky.loc["2016-08-14 23:00", "H0-C"] = 1.5
+    changes = {
+        "limits": {"v_min_pu": 0.94},
+        "forecast": {"errors": "learned", "loads": "uncertain"},
+    }
+    results = small.study(spiky, methods=["boole"], epsilon=0.04, **changes).run()
+    totals, steps = results.summary["methods"]["boole"], results.steps
+    assert totals["night_violations"] == (steps["realized_vm_min_pu"] < 0.94).sum() == 1
+    assert totals["verdict"] == "consistent" and "night steps" in results.verdicts()["boole"]
+
+
+def test_a_few_clean_steps_do_not_show_that_the_promise_held():
+    totals = small.study(methods=["boole"], epsilon=0.01).run().summary["methods"]["boole"]
+    assert totals["realized_violations"] == 0 < totals["curtailing_steps"] < 100
+    assert totals["verdict"] == "untested"

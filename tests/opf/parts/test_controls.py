@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jcc_networks
-from jcc_pyomo.chance import Moments
+from jcc_pyomo.chance import Gaussian, Moments
 from jcc_pyomo.opf import (
     Caps,
     CurtailedEnergyCost,
@@ -144,3 +144,34 @@ def test_bad_settings_are_named():
         build(LoadingLimits(0))
     with pytest.raises(ValueError, match="Moments"):
         build(Caps()).solve(Moments(forecast().mean, forecast().cov))
+
+
+def test_a_load_forecast_at_zero_keeps_its_power_factor():
+    net = cases.ieee37()
+    parts = [Uncertainty(sgens=(), loads=[5]), VoltageLimits(1.2), Curtailment(), CurtailmentCost()]
+    opf = OptimalPowerFlow(net, parts)
+    off = np.arange(len(net.load)) != 5
+    opf.update(load_p_mw=opf.loads.p_mw * off, load_q_mvar=opf.loads.q_mvar * off)
+    replay = opf.solve(Gaussian([0.0], [[0.01]]), "boole").replay([0.3])
+    net.load.loc[5, ["p_mw", "q_mvar"]] *= 0.3 / (net.load.p_mw[5] * net.load.scaling[5])
+    found = cases.solved(net).res_bus.vm_pu
+    assert replay.vm_pu.min() == pytest.approx(found.min(), abs=1e-6)
+    assert replay.vm_pu.max() == pytest.approx(found.max(), abs=1e-6)
+
+
+def test_caps_under_a_lower_limit_are_not_falsely_infeasible():
+    law = forecast(sigma=0.25)
+    dispatch = solve(
+        [VoltageLimits(1.05, 1.02, buses=PV_BUSES), Caps(), CurtailedEnergyCost()], law
+    )
+    output = np.minimum(cases.draws_of(law, DRAWS), dispatch.values["caps.cap_mw"].to_numpy())
+    v = cases.ac_voltages(cases.ieee37(), output, buses=PV_BUSES)
+    assert ((v > 1.05) | (v < 1.02)).any(axis=1).mean() <= EPSILON + cases.error(EPSILON, DRAWS)
+
+
+def test_a_linear_loading_that_ac_power_flow_contradicts_is_reported():
+    reactive = ReactivePower(s_max_mva=0.3, p_max_mw=0.22)
+    parts = [UPPER, LoadingLimits(35), Curtailment(), reactive, CurtailedEnergyCost()]
+    dispatch = solve(parts, forecast(sigma=0.02), "linear", method="boole")
+    assert cases.solved(dispatch.to_net()).res_line.loading_percent.max() > 36
+    assert "even the mean breaks" in dispatch.message

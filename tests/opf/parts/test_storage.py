@@ -160,3 +160,13 @@ def test_all_faults_of_the_storage_table_are_named():
         OptimalPowerFlow(battery_net(), [*BASE, Storage(charge_efficiency=95)])
     with pytest.raises(ValueError, match="create_storage"):
         OptimalPowerFlow(cases.grid(), [*BASE, Storage()])
+
+
+def test_wear_keeps_a_battery_idle_that_no_limit_needs():
+    opf = OptimalPowerFlow(battery_net(), [*BASE, Storage(wear_per_mwh=0.01)], steps=3)
+    dispatch = opf.solve(cases.over_time(0.2 * SUN), "boole")
+    assert dispatch.values["storage.p_mw"].to_numpy() == pytest.approx(0, abs=1e-5)
+    dispatch = opf.solve(cases.over_time(SUN), "boole")
+    wear = 0.01 * dispatch.values["storage.p_mw"].abs().sum().sum()
+    assert wear > 1e-3
+    assert dispatch.cost == pytest.approx(0.1 * (dispatch.curtailment**2).sum().sum() + wear)
