@@ -32,7 +32,7 @@ def _blocks(block: Any) -> Iterator[Any]:
         yield block
         for component, _ in block._decl_order:
             if component is not None and component.ctype is pyo.Block:
-                for child in component.values():
+                for child in component.values() if component.is_indexed() else [component]:
                     yield from _blocks(child)
 
 

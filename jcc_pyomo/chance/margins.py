@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jcc_pyomo.chance.distributions.covariance import colour, whiten
+from jcc_pyomo.chance.distributions.covariance import times, whiten
 from jcc_pyomo.chance.matrices import Matrix, assemble, dense, entries, scale_rows
 from jcc_pyomo.chance.restriction import Held, Share
 from jcc_pyomo.chance.rows import PAD, Rows, RowValues
@@ -119,7 +119,7 @@ class Margins:
         excess = (self._multipliers() - self.tolerance) * values.spread - values.room
         if self.give is not None:
             excess[self.give.index] += self.give.rate * aux[: len(self.give.index)]
-        violated = np.flatnonzero(excess > 0)
+        (violated,) = (excess > 0).nonzero()
         if not len(violated):
             return False
         self._rounds += 1
@@ -157,7 +157,7 @@ class Margins:
         if self.spread_form == "sum":
             direction = np.sign(loadings) * np.sqrt(cov.variances) * (spread > 0)
         else:
-            direction = colour(cov, whiten(cov, loadings)) / np.where(spread > 0, spread, np.inf)
+            direction = times(cov, loadings) / np.where(spread > 0, spread, np.inf)
         self._cut_row = np.concatenate([self._cut_row, index])
         self._cut_direction = np.concatenate([self._cut_direction, direction])
         self._cut_scale = np.concatenate([self._cut_scale, self._scales(index)])

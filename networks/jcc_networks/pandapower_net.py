@@ -6,6 +6,7 @@ import copy
 import json
 import warnings
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ def _snapshot(net: pp.pandapowerNet) -> pp.pandapowerNet:
     result = copy.copy(net)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and not name.startswith("_"):
-            result[name] = table.copy()
+            result[name] = table.copy(deep=len(table) > 0)
     result["user_pf_options"] = dict(net.user_pf_options)
     result["_ppc"] = None
     return result
@@ -238,16 +239,18 @@ def _equations(
 
 def _rated_ends(net: pp.pandapowerNet) -> Iterator[tuple[str, str, int, int, np.ndarray]]:
     """Table, end, block of branches, side (0 from, 1 to), and ``sqrt(3)`` times the rated kA."""
-    line, trafo, trafo3w = net.line, net.trafo, net.trafo3w
+    line, trafo, trafo3w = (
+        partial(optional_column, net[name]) for name in ("line", "trafo", "trafo3w")
+    )
+    rating = np.sqrt(3) * line("max_i_ka") * line("df") * line("parallel")
     for side, end in enumerate(["from", "to"]):
-        rating = optional_column(line, "max_i_ka") * line.df * line.parallel
-        yield "line", end, 0, side, np.sqrt(3) * rating.to_numpy(dtype=float)
+        yield "line", end, 0, side, rating
+    power = trafo("sn_mva") * trafo("df") * trafo("parallel")
     for side, end in enumerate(["hv", "lv"]):
-        rating = trafo.sn_mva * trafo.df * trafo.parallel / trafo[f"vn_{end}_kv"]
-        yield "trafo", end, 0, side, rating.to_numpy(dtype=float)
-    for block, end in enumerate(["hv", "mv", "lv"]):
-        rating = trafo3w[f"sn_{end}_mva"] / trafo3w[f"vn_{end}_kv"]
-        yield "trafo3w", end, block, min(block, 1), rating.to_numpy(dtype=float)
+        yield "trafo", end, 0, side, power / trafo(f"vn_{end}_kv")
+    for block, end in enumerate(["hv", "mv", "lv"] if len(net.trafo3w) else []):
+        rating = trafo3w(f"sn_{end}_mva") / trafo3w(f"vn_{end}_kv")
+        yield "trafo3w", end, block, min(block, 1), rating
 
 
 def _branch_ends(net: pp.pandapowerNet) -> BranchEnds:

@@ -81,7 +81,7 @@ def _substitute(snapshot: Snapshot, matrix: Matrix) -> tuple[Matrix, np.ndarray]
     """Rows over the outputs and aux, as rows over the variables and aux plus constants."""
     outputs = len(snapshot.output_offset)
     if matrix.shape[1] == outputs:
-        return matrix @ snapshot.output_matrix, matrix @ snapshot.output_offset
+        return (snapshot.output_transpose @ matrix.T).T, matrix @ snapshot.output_offset
     rows, shift = _substitute(snapshot, matrix[:, :outputs])
     return stack([rows, matrix[:, outputs:]], axis=1), shift
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ class Snapshot:
     row_constraints: list[Any]
     cone_constraints: list[tuple[Any, ConeCandidate]]
     nonlinear_constraints: list[Any]
+    # scipy would build this anew for every product from the left.
+    output_transpose: Matrix = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.output_transpose = self.output_matrix.T
 
     def dual_pairs(self, answer: Answer) -> list[tuple[Any, float]]:
         """Each constraint with the slope of the model's objective in its right-hand side."""

@@ -26,7 +26,10 @@ def active_parts(model: Any) -> tuple[list[Any], list[Any]]:
             kind = component.ctype
             if kind in found:
                 if component.active:
-                    found[kind].extend([data for data in component.values() if data.active])
+                    members = (
+                        component.values() if component.is_indexed() else component._data.values()
+                    )
+                    found[kind].extend([data for data in members if data.active])
             elif _is_unsupported(component):
                 raise ValueError(
                     f"{kind.__name__} {component.name!r} is active, but only constraints and "

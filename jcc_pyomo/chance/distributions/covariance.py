@@ -62,6 +62,11 @@ class FactorCovariance:
         return "FactorCovariance(dimension={}, factors={})".format(*self.factors.shape)
 
 
+def times(cov: FactorCovariance, rows: np.ndarray) -> np.ndarray:
+    """``rows @ cov``."""
+    return rows @ cov.factors @ cov.factors.T + rows * cov.diagonal
+
+
 def whiten(cov: FactorCovariance, rows: np.ndarray) -> np.ndarray:
     """``rows @ L`` for an L with ``L @ L.T == cov``."""
     own = np.flatnonzero(cov.diagonal)

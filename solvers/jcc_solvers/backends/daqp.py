@@ -64,8 +64,9 @@ class Daqp(Packaged):
         starts: list[dict[str, np.ndarray]] = [{}]
         if size >= _WARM_FROM and problem.definite and problem.previous is not None:
             duals, before = problem.previous.state
-            if len(before) <= len(upper) and np.allclose(before, upper[: len(before)]):
-                starts.insert(0, {"dual_start": np.pad(duals, (0, len(upper) - len(before)))})
+            kept, added = upper[: len(before)], len(upper) - len(before)
+            if added >= 0 and ((kept == before).all() or np.allclose(kept, before)):
+                starts.insert(0, {"dual_start": np.concatenate([duals, np.zeros(added)])})
         hessian = _dense_hessian(problem)
         began = perf_counter()
         for start in starts:
