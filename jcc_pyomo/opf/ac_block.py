@@ -17,7 +17,7 @@ from jcc_networks import Grid
 _SMOOTHING = 1e-10
 _TABLES = ("sgen", "load", "storage")
 _UNITS = {"p": "p_mw", "q": "q_mvar"}
-#: Admittances in MVA up to which a node's balance of currents is written as it is.
+#: The admittance in MVA above which a link between two nodes counts as a switch.
 _STIFF = 1e5
 
 
@@ -100,6 +100,10 @@ class ACPowerFlow(ScalarBlock):
         ):
             for key, entry in variable.items():
                 entry.set_value(float(values[key]), skip_validation=True)
+        for (start, end), admittance in self._switches.items():
+            through = complex(admittance * (voltage[start] - voltage[end]))
+            self.switch_real[start, end].set_value(through.real)
+            self.switch_imag[start, end].set_value(through.imag)
         self._set_laws(laws)
 
     def _add_variables(self) -> None:
@@ -123,11 +127,13 @@ class ACPowerFlow(ScalarBlock):
         )
         self.i_real, self.i_imag = pyo.Var(self.ports), pyo.Var(self.ports)
         self.regulated_mvar = pyo.Var(equations.regulated.tolist())
+        self._switches = _switches(equations.admittance, grid.voltage)
+        self.switch_real, self.switch_imag = (pyo.Var(list(self._switches)) for _ in range(2))
 
     def _add_equations(self) -> None:
         equations = self._grid.equations
         # What flows into the network at each node, less what the ports inject there.
-        surplus = [list(parts) for parts in self._times_voltage(equations.admittance)]
+        surplus = self._network_currents()
         ends = sparse.coo_array(equations.incidence)
         for port, node, sign in zip(
             *(a.tolist() for a in (ends.row, ends.col, ends.data)), strict=True
@@ -137,10 +143,8 @@ class ACPowerFlow(ScalarBlock):
                 surplus[node][1] -= sign * self.i_imag[port]
         slack = equations.slack.tolist()
         free = sorted(set(range(len(surplus))) - set(slack))
-        # At a switch of next to no impedance, rounding alone would exceed a solver's tolerance.
-        weights = (1 / np.maximum(abs(equations.admittance.diagonal()) / _STIFF, 1)).tolist()
         self.current_balance = pyo.Constraint(
-            free, range(2), rule=lambda _, node, part: weights[node] * surplus[node][part] == 0
+            free, range(2), rule=lambda _, node, part: surplus[node][part] == 0
         )
 
         across = self._times_voltage(equations.incidence)
@@ -173,6 +177,29 @@ class ACPowerFlow(ScalarBlock):
         self.losses_mw = pyo.Expression(
             expr=supplied + sum(self.injected[k, "p"] for k in self.ports)
         )
+
+    def _network_currents(self) -> list[list[Any]]:
+        """The admittance matrix times the voltages, with a variable for each switch's current.
+
+        Left in the matrix, a switch makes the balances at its ends all but linearly dependent.
+        """
+        rest = sparse.lil_array(self._grid.equations.admittance, dtype=complex)
+        for (start, end), admittance in self._switches.items():
+            rest[np.ix_([start, end], [start, end])] -= admittance * np.array([[1, -1], [-1, 1]])
+        currents = [list(parts) for parts in self._times_voltage(rest)]
+        self.switch_drop = pyo.ConstraintList()
+        for (start, end), admittance in self._switches.items():
+            real, imag, z = (
+                self.switch_real[start, end],
+                self.switch_imag[start, end],
+                1 / admittance,
+            )
+            drops = z.real * real - z.imag * imag, z.real * imag + z.imag * real
+            for part, (v, current) in enumerate([(self.v_real, real), (self.v_imag, imag)]):
+                self.switch_drop.add(v[start] - v[end] == drops[part])
+                currents[start][part] += current
+                currents[end][part] -= current
+        return currents
 
     def _add_readings(self) -> None:
         grid, real, imag = self._grid, self.v_real, self.v_imag
@@ -239,3 +266,11 @@ def _power(voltage: Any, current: Any) -> tuple[Any, Any]:
 
 def _expressions(by_key: dict[Any, Any]) -> Any:
     return pyo.Expression(list(by_key), initialize=by_key)
+
+
+def _switches(admittance: Any, voltage: np.ndarray) -> dict[tuple[int, int], complex]:
+    """The admittance of each link of next to no impedance, by its two nodes."""
+    links = sparse.triu(admittance, k=1, format="coo")
+    closed = (abs(links.data) > _STIFF) & (abs(voltage[links.row] - voltage[links.col]) < 1e-3)
+    ends = zip(links.row[closed].tolist(), links.col[closed].tolist(), strict=True)
+    return dict(zip(ends, (-links.data[closed]).tolist(), strict=True))

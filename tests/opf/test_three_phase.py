@@ -110,10 +110,10 @@ def test_a_switch_of_next_to_no_impedance_does_not_stop_the_ac_block(reference_d
     feeder = jcc_networks.from_opendss(reference_data / "feeders" / "13Bus" / "IEEE13Nodeckt.dss")
     feeder = jcc_networks.add_pv(feeder, "675", 1.5)
     ac, successive = (
-        VoltageRegulation(feeder, 0.05, 1.06, buses=["675"], physics=physics).solve(
+        VoltageRegulation(feeder, 0.05, 1.044, buses=["675"], physics=physics).solve(
             forecast([0.5] * 3), "deterministic"
         )
         for physics in ("ac", "successive")
     )
-    assert ac.status == "optimal" and ac.cost > 0
+    assert ac.status == "optimal" and ac.cost > 1e-3
     assert ac.cost == pytest.approx(successive.cost, rel=1e-3)
