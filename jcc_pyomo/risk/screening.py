@@ -142,6 +142,7 @@ class WeightedSVC:
             gamma=gamma,
             degree=self.degree,
             coef0=1.0,
+            cache_size=20,  # MB; the default of 200 would be the peak of a long study
         ).fit(scaler.transform(points), active.astype(int))
         intercept = float(svc.intercept_[0])
         if self.kernel == "linear":
