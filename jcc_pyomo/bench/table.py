@@ -56,7 +56,7 @@ def load(path: str | os.PathLike[str]) -> pd.DataFrame:
         table = pd.read_csv(
             file, converters=dict.fromkeys(_TEXT, unescape_cell), float_precision="round_trip"
         )
-        if (version := table["format"].max()) <= FORMAT:
+        if table.empty or (version := table["format"].max()) <= FORMAT:
             return table.astype(COLUMNS)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(

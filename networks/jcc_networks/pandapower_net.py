@@ -7,6 +7,7 @@ import json
 import warnings
 from collections.abc import Hashable, Iterator
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,9 @@ def _faults(net: pp.pandapowerNet) -> Iterator[str]:
     for option, reason in _UNSUPPORTED_OPTIONS.items():
         if net.user_pf_options.get(option):
             yield f"user_pf_options has {option}, but {reason}; remove the option"
+    for name in ("f_hz", "sn_mva"):
+        if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
+            yield f"net.{name} must be a positive number, got {net[name]!r}"
     for name, columns in _NUMBERS.items():
         table = net[name]
         if not len(table):

@@ -52,3 +52,8 @@ def test_a_profile_counts_the_problems_within_each_factor_of_the_best():
         "a": {1.0: 0.5, 4.0: 0.5},
         "b": {1.0: 0.5, 4.0: 1.0},
     }
+
+
+def test_a_table_with_no_row_yet_loads(tmp_path):
+    (tmp_path / "benchmark.csv").write_bytes(STORED.read_bytes().splitlines()[0])
+    assert bench.load(tmp_path).empty

@@ -265,3 +265,11 @@ def test_a_solution_that_differs_from_runpps_is_refused():
     pp.set_user_pf_options(net, tolerance_mva=0.1)
     with pytest.raises(ValueError, match="differ from those of runpp"):
         Grid(net)
+
+
+@pytest.mark.parametrize("value", ["50", None, np.inf, 0])
+def test_a_frequency_that_is_no_positive_number_is_named(value):
+    net = pp.create_empty_network()
+    net["f_hz"] = value
+    with pytest.raises(ValueError, match=r"net\.f_hz must be a positive number"):
+        Grid(net)
