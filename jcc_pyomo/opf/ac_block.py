@@ -88,11 +88,14 @@ class ACPowerFlow(ScalarBlock):
         nominal[equations.regulated] += 1j * grid.regulated_q_mvar
         factors = (laws[::2] * np.abs(across)[:, None] ** laws[1::2]).sum(axis=2)
         current = np.conj((nominal.real * factors[0] + 1j * nominal.imag * factors[1]) / across)
+        through = {(i, j): y * (voltage[i] - voltage[j]) for (i, j), y in self._switches.items()}
         for variable, values in (
             (self.v_real, voltage.real),
             (self.v_imag, voltage.imag),
             (self.i_real, current.real),
             (self.i_imag, current.imag),
+            (self.switch_real, {ends: value.real for ends, value in through.items()}),
+            (self.switch_imag, {ends: value.imag for ends, value in through.items()}),
             (
                 self.regulated_mvar,
                 dict(zip(equations.regulated, grid.regulated_q_mvar, strict=True)),
@@ -100,10 +103,6 @@ class ACPowerFlow(ScalarBlock):
         ):
             for key, entry in variable.items():
                 entry.set_value(float(values[key]), skip_validation=True)
-        for (start, end), admittance in self._switches.items():
-            through = complex(admittance * (voltage[start] - voltage[end]))
-            self.switch_real[start, end].set_value(through.real)
-            self.switch_imag[start, end].set_value(through.imag)
         self._set_laws(laws)
 
     def _add_variables(self) -> None:

@@ -79,15 +79,11 @@ class Layout:
         for name in dict.fromkeys(side.group for side in assembly.sides):
             self.groups[name] = self._group([s for s in assembly.sides if s.group == name])
             self.size = self.groups[name].span.stop
-        #: For every row: the size of its limit, its step, and whether it limits the grid.
-        self.scale = np.maximum(np.abs(self._for_all_rows("limit")), 1.0)
-        self.on_grid = self._for_all_rows("on_grid")
-        self.step = np.array([row.step for group in self.groups.values() for row in group.rows])
-
-    def _for_all_rows(self, field: str) -> np.ndarray:
-        return np.concatenate(
-            [np.tile(getattr(g, field), self.steps) for g in self.groups.values()]
-        )
+        #: The rows of all groups, and for each the size of its limit and its step.
+        self.rows = [row for group in self.groups.values() for row in group.rows]
+        limits = [np.tile(group.limit, self.steps) for group in self.groups.values()]
+        self.scale = np.maximum(np.abs(np.concatenate(limits)), 1.0)
+        self.step = np.array([row.step for row in self.rows])
 
     def _group(self, sides: list[Side]) -> Group:
         keys = [(side.kind, element) for side in sides for element in side.elements]

@@ -297,9 +297,8 @@ def _warned(dispatch: Dispatch) -> Dispatch:
     layout = dispatch._layout
     if not (dispatch.has_point and "loading" in layout.kinds):
         return dispatch
-    rows = [row for group in layout.groups.values() for row in group.rows]
     excess = dispatch.excess(dispatch._law.mean, "ac")[0]
-    over = [rows[i] for i in np.flatnonzero(excess > 0.01 * layout.scale)]
+    over = [layout.rows[i] for i in np.flatnonzero(excess > 0.01 * layout.scale)]
     if not over:
         return dispatch
     return noted(

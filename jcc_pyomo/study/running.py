@@ -45,7 +45,7 @@ def run(
         results = Results.load(out)
         if not (out / "report.html").exists():
             with replacing(out / "report.html") as draft:
-                draft.write_text(_files(results, None)["report.html"], encoding="utf-8")
+                draft.write_text(_report(results), encoding="utf-8")
         return results
     with threadpool_limits(limits=1):
         _try_methods(case)
@@ -79,10 +79,14 @@ def _try_methods(case: Case) -> None:
         raise StudyError(faults)
 
 
-def _files(results: Results, screen: Screen | None) -> dict[str, str]:
+def _report(results: Results) -> str:
     from jcc_pyomo.study.report import render  # Matplotlib is slow to import.
 
-    files = to_files(results) | {"report.html": render(results)}
+    return render(results)
+
+
+def _files(results: Results, screen: Screen | None) -> dict[str, str]:
+    files = to_files(results) | {"report.html": _report(results)}
     if screen is not None:
         files["classifier.json"] = screen.classifier.to_json()
     return files

@@ -17,7 +17,7 @@ import numpy as np
 
 from jcc_pyomo.chance import checks
 from jcc_pyomo.chance.distributions import Empirical
-from jcc_pyomo.chance.distributions.covariance import colour
+from jcc_pyomo.chance.distributions.covariance import times
 from jcc_pyomo.chance.margins import spread_matrix
 from jcc_pyomo.chance.matrices import assemble, entries, scale_rows
 from jcc_pyomo.chance.methods.base import DRAWABLE, Outcome
@@ -220,7 +220,7 @@ class _WorstTail(SampledRows):
             excess = steepness - steepest * (1 + _CUT_PAD / 2) - 1e-7
         index = self.deepest(np.where(self.rows.steered & (steepness > 0), excess, 0.0))
         self._steep_row = np.concatenate([self._steep_row, index])
-        direction = colour(self.rows.law.covariance, self.rows.whitened(w, index))
+        direction = times(self.rows.law.covariance, self.rows.loadings(w, index))
         direction /= (steepness * self.unit)[index, None]
         self._steep_direction = np.concatenate([self._steep_direction, direction])
         return bool(len(index))
