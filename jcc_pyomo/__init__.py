@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jcc_pyomo.moved import keep_old_paths
 from jcc_pyomo.registration import register_solver
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ if TYPE_CHECKING:
         solve,
         validate,
     )
-    from jcc_pyomo.chance.engine.truth import Simulator, Truth
     from jcc_pyomo.chance.frontier import Frontier, MaxProbability, frontier, max_probability
+    from jcc_pyomo.chance.truth.protocol import Simulator, Truth
     from jcc_pyomo.opf import (
         GeneratorDispatch,
         HostingCapacity,
@@ -104,8 +105,8 @@ _HOMES = {
     "GeneratorDispatch": "opf",
     "HostingCapacity": "opf",
     "OperatingEnvelopes": "opf",
-    "Simulator": "chance.engine.truth",
-    "Truth": "chance.engine.truth",
+    "Simulator": "chance.truth.protocol",
+    "Truth": "chance.truth.protocol",
 }
 
 
@@ -122,4 +123,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+keep_old_paths()
 register_solver()

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from jcc_pyomo import checks
 from jcc_pyomo.chance.compile.model_cache import chance_constraints, compiled
-from jcc_pyomo.chance.compile.visitor import NotAffineError
+from jcc_pyomo.chance.components.visitor import NotAffineError
 from jcc_pyomo.chance.methods import METHODS, as_method
 from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.solving import solve

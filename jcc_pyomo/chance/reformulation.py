@@ -13,7 +13,6 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.numeric_expr import NPV_UnaryFunctionExpression
 from pyomo.gdp import Disjunct, Disjunction
 
-from jcc_pyomo.chance.compile.matrices import dense
 from jcc_pyomo.chance.compile.model_cache import (
     chance_constraints,
     refuse_random_bounds,
@@ -24,6 +23,7 @@ from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
 from jcc_pyomo.chance.components.guard import Guard, declare_dimensionless
 from jcc_pyomo.chance.engine.tightening import spread_matrix
+from jcc_pyomo.chance.matrices import dense
 from jcc_pyomo.chance.methods import as_method
 from jcc_pyomo.chance.methods.base import Method, Outcome
 from jcc_pyomo.chance.methods.boole import Boole, Deterministic, equal_share

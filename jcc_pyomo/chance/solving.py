@@ -7,16 +7,17 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from jcc_pyomo.chance.audit import AuditError, audit_nonlinear
+from jcc_pyomo.chance.compile.audit import AuditError, audit_nonlinear
 from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.visitor import NotAffineError
+from jcc_pyomo.chance.compile.nonlinear_rows import is_nonlinear
+from jcc_pyomo.chance.components.visitor import NotAffineError
 from jcc_pyomo.chance.engine import progress
-from jcc_pyomo.chance.engine.single_solve import SolveSettings, solve_once
-from jcc_pyomo.chance.engine.truth_loop import TruthLoop
 from jcc_pyomo.chance.methods.base import Method, Outcome
-from jcc_pyomo.chance.nonlinear import surrogates
 from jcc_pyomo.chance.result import Result
-from jcc_pyomo.chance.truths import is_nonlinear, users_truths
+from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
+from jcc_pyomo.chance.truth.loop import TruthLoop
+from jcc_pyomo.chance.truth.nonlinear import surrogates
+from jcc_pyomo.chance.truth.of_constraints import users_truths
 
 
 def solve(

@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import NPV_UnaryFunctionExpression
 
 from jcc_pyomo.chance.compile.standard_form import StandardForm
-from jcc_pyomo.chance.compile.visitor import random_entry
 from jcc_pyomo.chance.components.guard import declare_dimensionless
+from jcc_pyomo.chance.components.visitor import random_entry
 from jcc_pyomo.chance.labels import warn
 from jcc_solvers.pyomo_internals import param_values
 

@@ -9,15 +9,15 @@ import numpy as np
 import pyomo.environ as pyo
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance.audit import audit_affine, audit_nonlinear
+from jcc_pyomo.chance.compile.audit import audit_affine, audit_nonlinear
 from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.distributions import Empirical, Law, as_law, combine, is_distribution
+from jcc_pyomo.chance.engine.certificates import certificate
 from jcc_pyomo.chance.engine.chance_problem import VALIDATING
-from jcc_pyomo.chance.truths import TruthOfRows, has_truth
-from jcc_pyomo.risk.certificate import ROUNDING, Certificate, GuaranteeKind, fewest_draws
-from jcc_pyomo.risk.sampling import Estimate, Sampling
+from jcc_pyomo.chance.truth.of_constraints import TruthOfRows, has_truth
+from jcc_pyomo.risk.certificate import Certificate
+from jcc_pyomo.risk.sampling import Sampling
 
 
 def validate(
@@ -85,32 +85,6 @@ def validate(
             found = rows.risk(w, sampling)
         certificates[rows.name] = certificate(rows, found, confidence, None, note)
     return certificates
-
-
-def certificate(
-    rows: Rows, found: Estimate, confidence: float, row_epsilon: np.ndarray | None, note: str = ""
-) -> Certificate:
-    """An estimate in the user's terms, with the guarantee that it supports."""
-    allowed = rows.epsilon * (1 + ROUNDING)
-    kind: GuaranteeKind = "none"
-    if found.upper <= allowed:
-        kind = "exact" if found.certain <= allowed else "confidence"
-    elif 0 < found.draws < (needed := fewest_draws(rows.epsilon, confidence)):
-        note += f" It takes at least {needed} samples to show this epsilon at this confidence."
-    if rows.law.knowledge == "moments":
-        note += " The risk is a bound over all distributions with these moments."
-    return Certificate(
-        epsilon=rows.epsilon,
-        estimate=float(found.risk),
-        upper=float(found.upper),
-        confidence=confidence,
-        draws=found.draws,
-        kind=kind,
-        rows=rows.keys,
-        row_risk=rows.by_key(found.row_risk),
-        row_epsilon=row_epsilon,
-        note=note.strip(),
-    )
 
 
 def _given_laws(forms: list[Any], distribution: Any) -> dict[str, Law]:

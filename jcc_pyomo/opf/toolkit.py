@@ -19,4 +19,3 @@ from jcc_pyomo.opf.model.recourse import indices as indices
 from jcc_pyomo.opf.model.recourse import read as read
 from jcc_pyomo.opf.model.recourse import table as table
 from jcc_pyomo.opf.model.recourse import write as write
-from jcc_pyomo.opf.physics.envelope_rows import EnvelopeRows as EnvelopeRows

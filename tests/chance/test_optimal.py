@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import jcc_pyomo as jcc
 from benchmarks import families
 from benchmarks.random_problems import trial
-from jcc_pyomo.chance.engine.single_solve import SolveSettings, solve_once
+from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
 from tests.chance.models import (
     COV,
     MEAN,

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jcc_pyomo as jcc
 from jcc_pyomo.chance import ChanceConstraint
-from jcc_pyomo.chance.audit import audit
 from jcc_pyomo.chance.compile import batch
+from jcc_pyomo.chance.compile.audit import audit
 from jcc_pyomo.chance.compile.model_cache import compiled
 from jcc_pyomo.chance.compile.standard_form import StandardForm
 from tests.chance.models import COV, MEAN, cover, production, values

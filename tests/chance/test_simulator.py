@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import jcc_pyomo as jcc
-from jcc_pyomo.chance.engine.truth_sampler import TruthSampler
+from jcc_pyomo.chance.truth.sampler import TruthSampler
 
 
 def convex(m, draws):

@@ -7,7 +7,7 @@ import pytest
 
 import jcc_networks
 from jcc_pyomo.chance import Discrete, Empirical, Moments, StudentT
-from jcc_pyomo.chance.engine import truth_loop
+from jcc_pyomo.chance.truth import loop as truth_loop
 from jcc_pyomo.opf import (
     ACPowerFlow,
     Cost,

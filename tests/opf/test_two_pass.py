@@ -10,7 +10,7 @@ import jcc_pyomo as jcc
 from jcc_networks import flows
 from jcc_networks.load_flow import chord
 from jcc_pyomo import opf
-from jcc_pyomo.opf.physics import two_pass
+from jcc_pyomo.opf.physics.feeder import two_pass
 
 
 def stressed(limits):

@@ -3,7 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 import jcc_pyomo as jcc
-from jcc_pyomo.chance.compile.visitor import NotAffineError, Splitter
+from jcc_pyomo.chance.components.visitor import NotAffineError, Splitter
 from jcc_solvers import Program
 from jcc_solvers.repn.linear_visitor import LinearVisitor
 

@@ -13,8 +13,8 @@ from pyomo.gdp import Disjunct
 
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.compile.standard_form import StandardForm
-from jcc_pyomo.chance.compile.visitor import NotAffineError, Splitter, random_entry
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
+from jcc_pyomo.chance.components.visitor import NotAffineError, Splitter, random_entry
 from jcc_solvers import Program
 from jcc_solvers.pyomo_internals import bound_expressions, declared_components, members
 

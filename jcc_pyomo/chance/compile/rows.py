@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import (
+from jcc_pyomo.chance.distributions import Gaussian, Law, StudentT
+from jcc_pyomo.chance.distributions.covariance import FactorCovariance, spreads, whiten
+from jcc_pyomo.chance.distributions.parametric import standardise
+from jcc_pyomo.chance.matrices import (
     Matrix,
     beside,
     dense,
@@ -18,9 +21,6 @@ from jcc_pyomo.chance.compile.matrices import (
     scale_rows,
     weigh,
 )
-from jcc_pyomo.chance.distributions import Gaussian, Law, StudentT
-from jcc_pyomo.chance.distributions.covariance import FactorCovariance, spreads, whiten
-from jcc_pyomo.chance.distributions.parametric import standardise
 from jcc_pyomo.risk.quadrature import exact_risk
 from jcc_pyomo.risk.sampling import Estimate, Sampling
 from jcc_pyomo.risk.union import material_rows

@@ -9,11 +9,11 @@ import numpy as np
 from pyomo.core.expr import SumExpression, identify_variables
 from scipy import sparse
 
-from jcc_pyomo.chance.compile.matrices import compact, scale_rows
 from jcc_pyomo.chance.compile.rows import Coefficients, Rows
-from jcc_pyomo.chance.compile.visitor import EntrySum, NotAffineError, Piece, Splitter
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
+from jcc_pyomo.chance.components.visitor import EntrySum, NotAffineError, Piece, Splitter
 from jcc_pyomo.chance.distributions import Law, combine
+from jcc_pyomo.chance.matrices import compact, scale_rows
 
 
 class StandardForm:

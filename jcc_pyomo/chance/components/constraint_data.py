@@ -12,9 +12,9 @@ from pyomo.core.base.block import BlockData
 from scipy import sparse
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance.compile.visitor import random_entry
 from jcc_pyomo.chance.components.guard import Guard
 from jcc_pyomo.chance.components.rules import excesses
+from jcc_pyomo.chance.components.visitor import random_entry
 from jcc_pyomo.chance.labels import warn
 from jcc_solvers.pyomo_internals import set_param_values
 

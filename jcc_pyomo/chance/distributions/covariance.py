@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jcc_pyomo.chance.compile.matrices import Matrix, beside, scale_columns
 from jcc_pyomo.chance.labels import Labels, SharedLabels
+from jcc_pyomo.chance.matrices import Matrix, beside, scale_columns
 from jcc_pyomo.checks import finite_array
 
 #: Asymmetry or a negative eigenvalue of the correlation matrix that is put down to rounding.

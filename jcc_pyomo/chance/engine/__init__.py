@@ -1,1 +1,1 @@
-"""Row generation, constraint tightening, calibration, and the loop against a truth."""
+"""Row generation, constraint tightening and calibration: what the methods build on."""

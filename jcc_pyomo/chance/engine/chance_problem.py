@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jcc_pyomo.chance.compile.matrices import assemble, entries
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.engine.row_generation import Point, RowGenerator, join, split_solution
 from jcc_pyomo.chance.engine.tightening import Tightening
+from jcc_pyomo.chance.matrices import assemble, entries
 from jcc_pyomo.risk.sampling import Estimate, Sampling
 from jcc_pyomo.risk.tails import NORMAL
 from jcc_solvers import Extension, Program, Solution, SolverError

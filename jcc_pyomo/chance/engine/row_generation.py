@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import assemble
+from jcc_pyomo.chance.matrices import assemble
 from jcc_solvers import Cone, Extension, Solution
 
 

@@ -11,7 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import (
+from jcc_pyomo.chance.compile.rows import PAD, Rows, RowValues
+from jcc_pyomo.chance.distributions.covariance import times, whiten
+from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
+from jcc_pyomo.chance.matrices import (
     Matrix,
     assemble,
     dense,
@@ -20,9 +23,6 @@ from jcc_pyomo.chance.compile.matrices import (
     stack,
     weigh,
 )
-from jcc_pyomo.chance.compile.rows import PAD, Rows, RowValues
-from jcc_pyomo.chance.distributions.covariance import times, whiten
-from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
 from jcc_pyomo.risk.sampling import CHUNK_ENTRIES
 from jcc_solvers import Cone, Extension
 

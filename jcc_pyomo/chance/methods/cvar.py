@@ -16,13 +16,13 @@ from typing import ClassVar
 import numpy as np
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance.compile.matrices import assemble, entries, scale_rows
 from jcc_pyomo.chance.compile.rows import PAD
 from jcc_pyomo.chance.distributions import Empirical
 from jcc_pyomo.chance.distributions.covariance import times
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
 from jcc_pyomo.chance.engine.tightening import spread_matrix
+from jcc_pyomo.chance.matrices import assemble, entries, scale_rows
 from jcc_pyomo.chance.methods.base import DRAWABLE, Outcome
 from jcc_pyomo.chance.methods.sampled_rows import SampledRows, draw_or_list, explained, largest
 from jcc_pyomo.risk.certificate import fewest_draws

@@ -13,9 +13,9 @@ import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance.compile.matrices import assemble, dense, entries
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
+from jcc_pyomo.chance.matrices import assemble, dense, entries
 from jcc_pyomo.chance.methods.base import DRAWABLE, Outcome
 from jcc_pyomo.chance.methods.sampled_rows import (
     SampledRows,

@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import Matrix, scale_rows
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete
 from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement, Point
+from jcc_pyomo.chance.matrices import Matrix, scale_rows
 from jcc_pyomo.risk.sampling import CHUNK_ENTRIES
 from jcc_solvers import Extension
 

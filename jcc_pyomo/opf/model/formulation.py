@@ -12,12 +12,12 @@ import pyomo.environ as pyo
 from jcc_pyomo import checks
 from jcc_pyomo.opf.model.builder import Builder, Part
 from jcc_pyomo.opf.model.indexing import Indexing
+from jcc_pyomo.opf.model.linearization import Linearization, Tangent
 from jcc_pyomo.opf.model.losses import ExpectedPower
 from jcc_pyomo.opf.model.network_constraint import NetworkConstraint, group_block
 from jcc_pyomo.opf.model.part_order import build_parts
+from jcc_pyomo.opf.model.physics import FlowBlock, Physics
 from jcc_pyomo.opf.model.recourse import State, each, indices, table, write
-from jcc_pyomo.opf.physics.choices import FlowBlock, Physics
-from jcc_pyomo.opf.physics.linearization import Linearization, Tangent
 
 
 class Formulation:

@@ -13,8 +13,8 @@ import numpy as np
 from jcc_pyomo.opf.model import inputs
 from jcc_pyomo.opf.model.builder import Builder
 from jcc_pyomo.opf.model.declarations import LimitRows, Row
+from jcc_pyomo.opf.model.given_model import GivenModel
 from jcc_pyomo.opf.model.recourse import Outcomes, State
-from jcc_pyomo.opf.physics.given_model import GivenModel
 
 #: An excess within this share of a limit is the solver's tolerance, not a violation.
 TOLERANCE = 1e-7

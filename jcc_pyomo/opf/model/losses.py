@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 
 from jcc_pyomo.opf.model.builder import Builder
 from jcc_pyomo.opf.model.indexing import Indexing
+from jcc_pyomo.opf.model.linearization import Linearization, Tangent
 from jcc_pyomo.opf.model.recourse import slopes, table, write
-from jcc_pyomo.opf.physics.linearization import Linearization, Tangent
 
 #: The step, in MW or Mvar, over which the slopes of the losses are differenced.
 _STEP = 1e-3

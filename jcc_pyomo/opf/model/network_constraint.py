@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jcc_pyomo.chance import JointChanceConstraint
 from jcc_pyomo.opf.model.indexing import Group, Indexing
-from jcc_pyomo.opf.physics.linearization import Linearization
+from jcc_pyomo.opf.model.linearization import Linearization
 
 
 class NetworkConstraint:

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from jcc_pyomo.opf.model import stages
 from jcc_pyomo.opf.model.builder import Builder, Part
-from jcc_pyomo.opf.parts.uncertainty import Uncertainty, drive_uncontrolled
+from jcc_pyomo.opf.model.uncertainty import Uncertainty, drive_uncontrolled
 
 #: The model's own components, whose names no part can have.
 _RESERVED = ("chance", "cost", "forecast", "step_cost", "xi")

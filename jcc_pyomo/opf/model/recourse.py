@@ -12,7 +12,7 @@ from pyomo.core.expr import identify_mutable_parameters
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
 
 from jcc_pyomo.chance.compile.batch import BatchExpression
-from jcc_pyomo.chance.compile.visitor import NotAffineError, Splitter
+from jcc_pyomo.chance.components.visitor import NotAffineError, Splitter
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Models of the grid: linear, successively linearised, and the AC equations."""
+"""Models of the grid: for feeders, for operating envelopes and for transmission."""

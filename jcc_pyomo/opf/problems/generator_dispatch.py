@@ -10,10 +10,10 @@ import pandas as pd
 from jcc_networks.circuit import optional_column
 from jcc_networks.transmission.generating_units import without_converters
 from jcc_pyomo.opf.model.builder import Part
-from jcc_pyomo.opf.parts.uncertainty import Uncertainty
+from jcc_pyomo.opf.model.uncertainty import Uncertainty
+from jcc_pyomo.opf.physics.transmission.generators import Generators
+from jcc_pyomo.opf.physics.transmission.network import TransmissionLimits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
-from jcc_pyomo.opf.transmission.generators import Generators
-from jcc_pyomo.opf.transmission.network import TransmissionLimits
 
 
 class GeneratorDispatch(OptimalPowerFlow):

@@ -11,12 +11,12 @@ import pandas as pd
 
 from jcc_networks import Grid, add_pv
 from jcc_pyomo.display import Summary, number, percent
-from jcc_pyomo.opf.dispatch import Dispatch
 from jcc_pyomo.opf.model.declarations import Row
+from jcc_pyomo.opf.model.uncertainty import Uncertainty
 from jcc_pyomo.opf.parts.new_pv import SUN, NewPV
-from jcc_pyomo.opf.parts.uncertainty import Uncertainty
 from jcc_pyomo.opf.problems.grid_limits import as_grid, grid_limits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
+from jcc_pyomo.opf.results.dispatch import Dispatch
 
 #: The inverter of a PV system that has no size yet must not be what limits it.
 _AMPLE_MVA = 1e6
@@ -54,7 +54,7 @@ class Capacity(Dispatch):
         """Draw the size at each bus, and return the axes. With a `kind`, as `Dispatch.plot`."""
         if kind is not None:
             return super().plot(ax, kind, step)
-        from jcc_pyomo.opf.problems.bar_plot import draw_bars  # matplotlib is slow to import
+        from jcc_pyomo.opf.results.bar_plot import draw_bars  # matplotlib is slow to import
 
         title = f"Hosting capacity at ε = {percent(self.epsilon['limits'])}"
         return draw_bars(ax, self.capacity_mw.to_frame(), "New PV (MW)", title)

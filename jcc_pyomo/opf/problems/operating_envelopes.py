@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from jcc_pyomo import checks
 from jcc_pyomo.display import Summary, number, percent
-from jcc_pyomo.opf.dispatch import Dispatch
-from jcc_pyomo.opf.parts.envelopes import FairAllocation, NetFlowLimits, customer_loads
-from jcc_pyomo.opf.parts.uncertainty import Uncertainty
-from jcc_pyomo.opf.physics.envelope_rows import SOURCE, EnvelopeRows
+from jcc_pyomo.opf.model.uncertainty import Uncertainty
+from jcc_pyomo.opf.physics.envelopes.part import FairAllocation, NetFlowLimits, customer_loads
+from jcc_pyomo.opf.physics.envelopes.rows import SOURCE, EnvelopeRows
 from jcc_pyomo.opf.problems.grid_limits import as_grid, grid_limits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
+from jcc_pyomo.opf.results.dispatch import Dispatch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +55,7 @@ class Envelopes(Dispatch):
         if kind is not None:
             checks.choice("kind", kind, ["network"])
             return super().plot(ax, kind, step)
-        from jcc_pyomo.opf.problems.bar_plot import draw_bars  # matplotlib is slow to import
+        from jcc_pyomo.opf.results.bar_plot import draw_bars  # matplotlib is slow to import
 
         mw = {"export limit": self.export_limit_mw, "import limit": -self.import_limit_mw}
         title = f"Operating envelopes at ε = {percent(self.epsilon['limits'])}"

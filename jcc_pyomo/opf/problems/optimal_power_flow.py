@@ -17,24 +17,26 @@ from jcc_pyomo import checks
 from jcc_pyomo.chance import Discrete, Distribution, Empirical, Gaussian
 from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.chance.engine import progress
-from jcc_pyomo.chance.engine.single_solve import SolveSettings
-from jcc_pyomo.opf import monte_carlo
-from jcc_pyomo.opf.dispatch import Dispatch, changed_state
-from jcc_pyomo.opf.forecast import PointForecast
-from jcc_pyomo.opf.grid_truth import GridTruth
+from jcc_pyomo.chance.single_solve import SolveSettings
+from jcc_pyomo.opf.model import streams
 from jcc_pyomo.opf.model.builder import Builder, Part
 from jcc_pyomo.opf.model.declarations import Row
 from jcc_pyomo.opf.model.entries import as_draws, as_forecast
+from jcc_pyomo.opf.model.forecast import PointForecast
 from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.indexing import TOLERANCE, Indexing
-from jcc_pyomo.opf.physics import linear_check
-from jcc_pyomo.opf.physics.choices import DEFAULT_PHYSICS, Physics, as_physics
-from jcc_pyomo.opf.physics.linearization import Linearization
-from jcc_pyomo.opf.policy import Policy
-from jcc_pyomo.opf.transmission.generators import Generators
-from jcc_pyomo.opf.transmission.limit_generation import LimitGeneration
-from jcc_pyomo.opf.transmission.network import TransmissionLimits
-from jcc_pyomo.opf.transmission.physics import TransmissionPhysics
+from jcc_pyomo.opf.model.linearization import Linearization
+from jcc_pyomo.opf.model.physics import DEFAULT_PHYSICS, Physics
+from jcc_pyomo.opf.model.policy import Policy
+from jcc_pyomo.opf.physics.feeder import linear_check
+from jcc_pyomo.opf.physics.feeder.choices import as_physics
+from jcc_pyomo.opf.physics.transmission.generators import Generators
+from jcc_pyomo.opf.physics.transmission.network import TransmissionLimits
+from jcc_pyomo.opf.physics.transmission.physics import TransmissionPhysics
+from jcc_pyomo.opf.problems.grid_truth import GridTruth
+from jcc_pyomo.opf.problems.limit_generation import LimitGeneration
+from jcc_pyomo.opf.results import monte_carlo
+from jcc_pyomo.opf.results.dispatch import Dispatch, changed_state
 
 _SCREENING_DRAWS = 10_000
 _BUILT_IN = frozenset(
@@ -339,7 +341,7 @@ class OptimalPowerFlow:
             return special.ndtr(-room / spread)
         source = law.tuning if isinstance(law, Empirical) else law
         n = len(source) if isinstance(source, np.ndarray) else _SCREENING_DRAWS
-        rng, exact = monte_carlo.stream(seed, monte_carlo.CHOOSING), isinstance(law, Discrete)
+        rng, exact = streams.stream(seed, streams.CHOOSING), isinstance(law, Discrete)
         return monte_carlo.tally(policy, source, n, rng, "linear", exact).row_risk
 
     @cached_property

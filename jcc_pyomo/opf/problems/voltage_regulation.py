@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from jcc_pyomo.opf.model.physics import DEFAULT_PHYSICS, Physics
+from jcc_pyomo.opf.model.uncertainty import Uncertainty
 from jcc_pyomo.opf.parts.costs import CurtailmentCost
 from jcc_pyomo.opf.parts.curtailment import Curtailment
 from jcc_pyomo.opf.parts.limits import VoltageLimits
-from jcc_pyomo.opf.parts.uncertainty import Uncertainty
-from jcc_pyomo.opf.physics.choices import DEFAULT_PHYSICS, Physics
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jcc_pyomo.opf.parts.envelopes import DIRECTIONS, FairAllocation, NetFlowLimits
+from jcc_pyomo.opf.physics.envelopes.part import DIRECTIONS, FairAllocation, NetFlowLimits
 from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.simulation.stepped_opf import SteppedOpf
 from jcc_pyomo.study.simulation.study_parts import uncertainty

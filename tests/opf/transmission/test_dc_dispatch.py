@@ -10,7 +10,7 @@ from scipy import stats
 import jcc_pyomo as jcc
 from benchmarks.dc_reference import DCReference, pglib
 from jcc_pyomo import opf
-from jcc_pyomo.opf.transmission import limit_sets, unmonitored
+from jcc_pyomo.opf.physics.transmission import limit_sets, unmonitored
 from tests.opf.transmission.grids import WIND, assert_rate, case, two_buses, with_uncertain_loads
 
 Z = stats.norm.isf(0.05)

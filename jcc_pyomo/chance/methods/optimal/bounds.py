@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from jcc_pyomo.chance.compile.matrices import scale_columns
 from jcc_pyomo.chance.compile.rows import PAD
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
 from jcc_pyomo.chance.engine.tightening import Tightening
+from jcc_pyomo.chance.matrices import scale_columns
 from jcc_pyomo.chance.methods.optimal.allocation import Allocation
 from jcc_pyomo.chance.methods.optimal.elliptical import EllipticalAllocation
 from jcc_pyomo.chance.methods.optimal.points import PointAllocation

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from jcc_pyomo.chance.compile.matrices import Matrix
 from jcc_pyomo.chance.distributions.covariance import colour, width
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
 from jcc_pyomo.chance.engine.tightening import LimitShift, Tightening
+from jcc_pyomo.chance.matrices import Matrix
 from jcc_pyomo.chance.methods.optimal.master import Master
 from jcc_pyomo.risk.quadrature import equal_rows, exact_slopes, probes
 from jcc_pyomo.risk.sampling import Sampling

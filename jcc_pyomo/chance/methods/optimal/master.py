@@ -16,10 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import assemble, beside, entries, weigh
 from jcc_pyomo.chance.distributions.covariance import colour
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart
 from jcc_pyomo.chance.engine.tightening import LimitShift, Tightening
+from jcc_pyomo.chance.matrices import assemble, beside, entries, weigh
 from jcc_pyomo.risk.tails import Tail
 from jcc_pyomo.risk.union import Slopes
 from jcc_solvers import Extension

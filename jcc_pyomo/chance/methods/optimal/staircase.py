@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.matrices import entries
 from jcc_pyomo.chance.compile.rows import PAD
 from jcc_pyomo.chance.engine.tightening import LimitShift, Tightening
+from jcc_pyomo.chance.matrices import entries
 from jcc_pyomo.chance.methods.optimal.points import PointAllocation
 from jcc_solvers import Extension
 

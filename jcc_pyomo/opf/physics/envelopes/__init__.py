@@ -1,0 +1,1 @@
+"""Operating envelopes: the part, and the rows at their worst use."""

@@ -1,0 +1,1 @@
+"""Feeders: linear, successively linearised, and the AC equations."""

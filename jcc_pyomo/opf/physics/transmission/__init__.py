@@ -1,0 +1,1 @@
+"""Transmission grids: generators, the network, and its DC and AC models."""

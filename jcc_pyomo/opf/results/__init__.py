@@ -1,0 +1,1 @@
+"""What a solve returns: dispatches, their certificates and their pictures."""

@@ -1,1 +1,0 @@
-"""Generator dispatch on transmission grids: the parts, their physics, and row generation."""
