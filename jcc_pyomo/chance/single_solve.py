@@ -13,8 +13,9 @@ import numpy as np
 
 from jcc_pyomo import checks
 from jcc_pyomo.chance.compile.audit import audit
-from jcc_pyomo.chance.compile.model_cache import CompiledModel, compiled
+from jcc_pyomo.chance.compile.model_cache import NO_SLOPES, CompiledModel, Sloped, compiled
 from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.engine.budget import Budget
 from jcc_pyomo.chance.engine.calibration import holding
 from jcc_pyomo.chance.engine.certificates import certificate
 from jcc_pyomo.chance.engine.chance_problem import CERTIFYING, ChanceProblem
@@ -27,6 +28,7 @@ from jcc_pyomo.chance.methods.optimal.search import Optimal
 from jcc_pyomo.chance.result import ByConstraint, Result
 from jcc_pyomo.risk.certificate import ROUNDING, Certificate
 from jcc_pyomo.risk.sampling import Estimate, Sampling
+from jcc_solvers import Program
 from jcc_solvers.registry import configured
 
 _NAMED_ROWS = 12
@@ -36,7 +38,7 @@ LEAST_EPSILON = " The least epsilon that would do"
 
 @dataclass(frozen=True)
 class SolveSettings:
-    """The arguments of `solve`, checked, and the moment at which it was called."""
+    """The arguments of `solve`, checked, and what the solve may still spend."""
 
     method: Method
     solver: Any = "auto"
@@ -44,8 +46,7 @@ class SolveSettings:
     active: Mapping[str, Iterable[Hashable]] | None = None
     confidence: float = 0.95
     precision: float = 0.01
-    time_limit: float = math.inf
-    started: float = field(default_factory=time.perf_counter)
+    budget: Budget = field(default_factory=Budget)
     #: A draft is certified by something else, or not at all, so it needs no audit or certificate.
     draft: bool = False
 
@@ -62,30 +63,16 @@ class SolveSettings:
         options: Mapping[str, Any] | None = None,
     ) -> SolveSettings:
         """The settings from a user's arguments."""
+        confidence = checks.probability("confidence", confidence)
         return cls(
             as_method(method),
             configured(solver, options=options),
             checks.whole_number("seed", seed, least=0),
             active,
-            checks.probability("confidence", confidence),
+            confidence,
             checks.probability("precision", precision),
-            checks.seconds("time_limit", time_limit),
+            Budget(checks.seconds("time_limit", time_limit), confidence),
         )
-
-    @property
-    def seconds_left(self) -> float:
-        """The time until the limit."""
-        return self.time_limit - (time.perf_counter() - self.started)
-
-    @property
-    def out_of_time(self) -> bool:
-        """Whether the time limit has passed."""
-        return self.seconds_left <= 0
-
-    def for_next_round(self) -> SolveSettings:
-        """A later round must be able to finish, or the work before it is lost."""
-        allowed = max(self.seconds_left, self.time_limit / 10)
-        return replace(self, time_limit=allowed, started=time.perf_counter())
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,18 +136,20 @@ class Solved:
 def solve_once(
     model: Any,
     settings: SolveSettings,
-    adjust: Callable[[list[Rows]], list[Rows]] = list,
+    adjust: Callable[[list[Rows], Program], list[Rows]] | None = None,
     memory: dict[Any, Any] | None = None,
     found: list[Any] | None = None,
+    sloped: Sloped = NO_SLOPES,
 ) -> Solved:
     """Solve the model, with its joint constraints as `adjust` returns them.
 
-    A method may keep in `memory` what helps it to solve a slightly different model. `found` is
-    as for `compiled`.
+    A method may keep in `memory` what helps it to solve a slightly different model. `found` and
+    `sloped` are as for `compiled`.
     """
     started, method = time.perf_counter(), settings.method
-    with compiled(model, found) as current:
-        constraints = adjust(stated := current.rows())
+    with compiled(model, found, sloped) as current:
+        stated = current.rows()
+        constraints = stated if adjust is None else adjust(stated, current.program)
         refuse_pairing(method, constraints)
         prepared = time.perf_counter() - started
         problem = ChanceProblem(
@@ -171,7 +160,7 @@ def solve_once(
             seed=settings.seed,
             confidence=settings.confidence,
             precision=settings.precision,
-            time_limit=settings.seconds_left,
+            time_limit=settings.budget.seconds_left,
             active=settings.active,
             memory={} if memory is None else memory,
             draft=settings.draft,

@@ -120,7 +120,7 @@ def _solve_affine(model: Any, settings: SolveSettings, truths: list[Any]) -> Res
     if truths := truths + users_truths(found):
         return TruthLoop(model, truths, settings).run()
     result = solve_once(model, settings, found=found).result
-    progress.log_round("result", result, settings.started)
+    progress.log_round("result", result, settings.budget.started)
     return result
 
 

@@ -207,7 +207,7 @@ def test_a_warm_start_takes_fewer_solves_for_the_same_cost(law, draft):
     )
     settings, memory = replace(SolveSettings.checked("optimal", "auto", 0), draft=draft), {}
 
-    def moved(constraints):
+    def moved(constraints, program):
         return [replace(rows, limit=rows.limit - 0.02) for rows in constraints]
 
     solve_once(m, settings, memory=memory)

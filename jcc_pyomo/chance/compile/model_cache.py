@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.gdp import Disjunct
 
 from jcc_pyomo.chance.compile.rows import Rows
@@ -17,6 +18,9 @@ from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
 from jcc_pyomo.chance.components.visitor import NotAffineError, Splitter, random_entry
 from jcc_solvers import Program
 from jcc_solvers.pyomo_internals import bound_expressions, declared_components, members
+
+Sloped = Mapping[str, Sequence[VarData]]
+NO_SLOPES: Sloped = {}
 
 
 def chance_constraints(
@@ -51,16 +55,21 @@ def _blocks(block: Any, enters: Callable[[Any], bool] | None) -> Iterator[Any]:
 
 
 class CompiledModel:
-    """The solver's view of a model, and the standard form of each of its chance constraints."""
+    """The solver's view of a model, and the standard form of each of its chance constraints.
+
+    By a constraint's name, `sloped` has variables that become its last weights. Their
+    coefficients are 0, for a truth to fill in with slopes that the rows lack.
+    """
 
     #: The program's list of variables when it passed `audit`. Compiling again makes a new list.
     audited: list[Any] | None = None
 
-    def __init__(self, model: Any, constraints: list[ChanceConstraintData]) -> None:
-        self.constraints = constraints
+    def __init__(self, model: Any, constraints: list[ChanceConstraintData], sloped: Sloped) -> None:
+        self.constraints, self.sloped = constraints, sloped
         self.forms = [StandardForm(constraint) for constraint in constraints]
         self._attached: list[Any] | None = None
-        outputs = [weight for form in self.forms for weight in form.weights]
+        self._weights = [[*f.weights, *sloped.get(f.constraint.name, ())] for f in self.forms]
+        outputs = [weight for weights in self._weights for weight in weights]
         self.program = Program(model, outputs, watch=refuse_randomness, sos=True)
 
     def is_current(self, constraints: list[ChanceConstraintData]) -> bool:
@@ -82,9 +91,12 @@ class CompiledModel:
     def rows(self) -> list[Rows]:
         """Each chance constraint as it stands now."""
         varying, found, start = self.program.output_varies, [], 0
-        for form in self.forms:
-            found.append(form.rows(varying[start : start + len(form.weights)]))
-            start += len(form.weights)
+        for form, weights in zip(self.forms, self._weights, strict=True):
+            rows = form.rows(varying[start : start + len(form.weights)])
+            if len(weights) > rows.width:
+                rows = rows.widened(len(weights) - rows.width)
+            found.append(rows)
+            start += len(weights)
         return found
 
 
@@ -109,7 +121,7 @@ def set_caveat(model: Any, caveat: str) -> str:
 
 @contextmanager
 def compiled(
-    model: Any, found: list[ChanceConstraintData] | None = None
+    model: Any, found: list[ChanceConstraintData] | None = None, sloped: Sloped = NO_SLOPES
 ) -> Iterator[CompiledModel]:
     """The compiled model, up to date. Inside the block, solvers may be given the model.
 
@@ -126,10 +138,10 @@ def compiled(
         if slot.caveat:
             warnings.warn(slot.caveat, stacklevel=3)
         current, slot.compiled = slot.compiled, None  # a failed refresh leaves nothing half done
-        if current is not None and current.is_current(constraints):
+        if current is not None and current.sloped is sloped and current.is_current(constraints):
             current.program.refresh()
         else:
-            current = CompiledModel(model, constraints)
+            current = CompiledModel(model, constraints, sloped)
         current.check_variables()
         slot.compiled = current
         yield current

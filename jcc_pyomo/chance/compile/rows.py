@@ -170,6 +170,25 @@ class Rows:
         """The number of weights."""
         return len(self.varying)
 
+    def subset(self, index: np.ndarray) -> Rows:
+        """These rows alone."""
+        c = self.coefficients
+        coefficients = Coefficients(c.random[index], c.fixed[index], c.column, c.dimension, c.sums)
+        key_of_row, limit = self.key_of_row[index], self.limit[index]
+        return replace(self, coefficients=coefficients, key_of_row=key_of_row, limit=limit)
+
+    def widened(self, variables: int) -> Rows:
+        """The rows with so many more weights, which are variables and have the coefficient 0."""
+        fixed = beside(self.coefficients.fixed, np.zeros((len(self), variables)))
+        varying = np.concatenate([self.varying, np.ones(variables, dtype=bool)])
+        return replace(self.with_fixed(fixed), varying=varying)
+
+    def with_fixed(self, fixed: Matrix) -> Rows:
+        """The rows with other coefficients on the weights that multiply nothing random."""
+        c = self.coefficients
+        coefficients = Coefficients(c.random, fixed, c.column, c.dimension, c.sums)
+        return replace(self, coefficients=coefficients)
+
     @cached_property
     def variance_varies(self) -> np.ndarray:
         """The rows whose random coefficients, and so whose variance, depend on variables."""

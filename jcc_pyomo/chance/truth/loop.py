@@ -110,17 +110,17 @@ class TruthLoop:
     def _solve(self) -> Solved:
         """Solve the affine model, again whenever a truth updates it."""
         while True:
-            settings = self.settings.for_next_round() if self._rounds else self.settings
+            settings = self.settings
             solved = solve_once(self.model, settings, self._adjusted, self._memory)
             self._rounds += 1
             for name in _EFFORT:
                 self._effort[name] += getattr(solved.result, name)
-            log_round(f"round {self._rounds}", solved.result, self.settings.started)
+            log_round(f"round {self._rounds}", solved.result, self.settings.budget.started)
             hooks = [getattr(truth, "relinearize", None) for truth, _ in self.truths]
             if not sum(hook(self.model, solved.result) for hook in hooks if hook):
                 return solved
 
-    def _adjusted(self, constraints: list[Rows]) -> list[Rows]:
+    def _adjusted(self, constraints: list[Rows], _: Any) -> list[Rows]:
         """The constraints as the solver is to see them."""
         if not self._rounds:
             self._begin(constraints)
@@ -164,7 +164,7 @@ class TruthLoop:
         for left in reversed(range(_ROUNDS)):
             if not (able := [match for match in self._matches if match.sampler.may_pilot]):
                 break
-            apply = left > 0 and not self.settings.out_of_time
+            apply = left > 0 and not self.settings.budget.out_of_time
             if not sum(match.update(solved, self._confidence_of(0), apply) for match in able):
                 return solved, True
             if apply and not (solved := self._solve()).found and sum(m.retreat() for m in able):
@@ -182,7 +182,7 @@ class TruthLoop:
             max(c.estimate / c.epsilon for c in found.values()) for _, found in self._certified
         ]
         if any(all(c.holds for c in found.values()) for _, found in self._certified):
-            if self.settings.out_of_time:
+            if self.settings.budget.out_of_time:
                 return True
         elif len(risks) > 3 and risks[-1] > 0.9 * risks[0]:  # no tightening helps
             return True
@@ -233,7 +233,9 @@ class TruthLoop:
             ).items():
                 found[name] = replace(each, confidence=self.confidence)
         self._certified.append((solved, found))
-        log_round("certificate", replace(solved.result, risk=found), self.settings.started, True)
+        log_round(
+            "certificate", replace(solved.result, risk=found), self.settings.budget.started, True
+        )
         return found
 
     def _certificates(self, solved: Solved) -> dict[str, Certificate]:
@@ -289,7 +291,7 @@ class TruthLoop:
             # The model's bound is not one on the true problem, nor is its optimum a global one.
             lower_bound=None,
             local=True,
-            seconds=time.perf_counter() - self.settings.started,
+            seconds=time.perf_counter() - self.settings.budget.started,
             **self._effort,
         )
         for note in filter(None, (match.distortion for match in self._matches)):

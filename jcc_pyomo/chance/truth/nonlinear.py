@@ -32,7 +32,7 @@ from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, Law, c
 from jcc_pyomo.chance.methods.boole import Deterministic
 from jcc_pyomo.chance.result import ByConstraint, Result
 from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.linearization import SuccessiveLinearization
+from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
 from jcc_pyomo.risk.tails import NORMAL
 
 #: The failing draws at which a row is written out, for its curvature. The gradient is of them all.

@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 from jcc_pyomo.chance import Moments, Result
 from jcc_pyomo.chance.single_solve import LEAST_EPSILON, SolveSettings
 from jcc_pyomo.chance.solving import solve_model
-from jcc_pyomo.chance.truth.linearization import SuccessiveLinearization
 from jcc_pyomo.chance.truth.protocol import GuardedTruth
+from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
 from jcc_pyomo.opf.model import inputs
 from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.indexing import TOLERANCE
@@ -155,7 +155,7 @@ class GridTruth:
             epsilon=formulation.epsilon,
             iterations=result.iterations,
             solver_iterations=result.solver_iterations,
-            seconds=time.perf_counter() - self._settings.started,
+            seconds=time.perf_counter() - self._settings.budget.started,
             setup_seconds=result.setup_seconds,
             solve_seconds=result.solve_seconds,
             result=result,

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from jcc_pyomo.chance import Empirical
 from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.linearization import SuccessiveLinearization
+from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
 from jcc_pyomo.opf.model import streams
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.policy import Policy

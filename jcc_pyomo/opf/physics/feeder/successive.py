@@ -8,7 +8,7 @@ import numpy as np
 
 from jcc_networks import NotConverged
 from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.linearization import SuccessiveLinearization
+from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
 from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.linearization import Linearization
 from jcc_pyomo.opf.model.policy import Policy
