@@ -72,9 +72,6 @@ class RowModel(Protocol):
     def capture(self, policy: Any) -> Callable[[np.ndarray, str], np.ndarray]:
         """Freeze the present solution into ``excess(draws, physics)``, of shape (n, rows)."""
 
-    def successive(self, formulation: Any, settings: Any, max_iterations: int) -> Any:
-        """The `SuccessiveLinearization` that keeps `matrix` and `upper` at the solution."""
-
 
 @dataclass
 class Declarations:

@@ -19,6 +19,8 @@ from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.indexing import TOLERANCE
 from jcc_pyomo.opf.model.physics import Physics
 from jcc_pyomo.opf.model.policy import Policy
+from jcc_pyomo.opf.physics.envelopes.linearization import LimitLinearization
+from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.physics.feeder.failure_points import linearize_recourse
 from jcc_pyomo.opf.physics.feeder.successive import GridLinearization
 from jcc_pyomo.opf.physics.feeder.two_pass import excess_beyond
@@ -87,8 +89,12 @@ class GridTruth:
             rows.refuse_lost_edits()
         try:
             iterations = self._physics.max_iterations
-            if (row_model := self._indexing.row_model) is not None:
-                self._successive = row_model.successive(formulation, self._settings, iterations)
+            if isinstance(row_model := self._indexing.row_model, EnvelopeRows):
+                if not iterations or formulation.flows:
+                    raise ValueError("Envelopes are certified under AC: use physics='successive'.")
+                self._successive = LimitLinearization(
+                    row_model, formulation, self._settings, iterations
+                )
             elif iterations:
                 self._successive = GridLinearization(
                     formulation, self._law, self._settings, iterations

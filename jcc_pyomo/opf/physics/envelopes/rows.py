@@ -7,11 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from jcc_pyomo.chance import Empirical
-from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
 from jcc_pyomo.opf.model import streams
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.policy import Policy
@@ -21,11 +18,6 @@ from jcc_pyomo.opf.physics.envelopes.worst_use import Injections, PhasorRows, Wo
 SOURCE = "source_scaling"
 #: Enough draws to know each row's standard deviation to an eighth.
 _PROBES = 32
-#: Converged steps, as shares of the limits. Tightening by draws removes what the larger leaves.
-_TOLERANCE, _TOLERANCE_BEFORE_TIGHTENING = 1e-3, 2e-2
-_SAME_COST = 1e-4
-#: How often the limits are halved after a tangent that leaves no solution: to 2% of the way.
-_HALVINGS = 6
 
 
 class EnvelopeRows:
@@ -55,7 +47,7 @@ class EnvelopeRows:
     ) -> None:
         if indexing.steps > 1 or indexing.signals:
             raise ValueError("Envelopes are for one step, with limits on the grid alone.")
-        self.read_limits, self.floors = read_limits, floors
+        self.limits, self.read_limits, self.floors = limits, read_limits, floors
         active = {d: j for j, d in enumerate(indexing.devices.tolist()) if not indexing.reactive[j]}
         keys = indexing.keys
         self._source = keys.index(("extra", SOURCE)) if ("extra", SOURCE) in keys else None
@@ -64,19 +56,6 @@ class EnvelopeRows:
         source = 1.0 if self._source is None else model.xi[self._source]
         self.terms = [*limits.flat, *indexing.expressions[0, self._rows.others], source]
         self.matrix, self.upper = np.zeros((indexing.size, len(self.terms))), np.ones(indexing.size)
-        self._box = model.network.limit_moves = pyo.Block()
-        places = range(limits.size)
-        for end in ("low", "high"):
-            self._box.add_component(end, pyo.Param(places, initialize=0.0, mutable=True))
-        self._box.within = pyo.Constraint(
-            places,
-            rule=lambda b, j: (
-                (b.low[j], limits.flat[j], b.high[j])
-                if pyo.is_potentially_variable(limits.flat[j])
-                else pyo.Constraint.Skip
-            ),
-        )
-        self._box.deactivate()
         #: Whether the last solve found that the floors can be held.
         self.floors_hold = False
         #: The search behind the model's rows, and the latest that was captured.
@@ -97,23 +76,6 @@ class EnvelopeRows:
         """Take each row's tangent at its worst use of these limits."""
         self._linearized, self._captured = self._search(policy, limits), None
         self.matrix, self.upper = self._linearized.found.affine_rows()
-
-    def limit_moves(self, box: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """Keep the limits between these; None lifts that."""
-        if box is None:
-            self._box.deactivate()
-            return
-        for end, values in zip((self._box.low, self._box.high), box, strict=True):
-            end.store_values(dict(enumerate(values.ravel().tolist())))
-        self._box.activate()
-
-    def successive(
-        self, formulation: Any, settings: SolveSettings, max_iterations: int
-    ) -> SuccessiveLinearization:
-        """What keeps the rows linearised at the solution during one solve."""
-        if not max_iterations or formulation.flows:
-            raise ValueError("Envelopes are certified under AC: use physics='successive'.")
-        return _LimitLinearization(self, formulation, settings, max_iterations)
 
     def _search(self, policy: Policy, limits: np.ndarray) -> _DeferredSearch:
         return _DeferredSearch(self._rows, policy, self._xi.distribution, self._source, limits)
@@ -155,58 +117,3 @@ class _DeferredSearch:
     def _injections(self, draws: np.ndarray) -> Injections:
         scaling = np.ones(len(draws)) if self._source is None else draws[:, self._source]
         return Injections(self._policy.set_points(self._policy.outcomes(draws))[:, 0], scaling)
-
-
-class _LimitLinearization(SuccessiveLinearization):
-    """Its coordinates are the limits. It starts at the floors, where infeasibility is no guess."""
-
-    def __init__(
-        self, rows: EnvelopeRows, formulation: Any, settings: SolveSettings, max_iterations: int
-    ) -> None:
-        if settings.method.promises:
-            super().__init__(settings, max_iterations, _TOLERANCE_BEFORE_TIGHTENING, _SAME_COST)
-        else:
-            super().__init__(settings, max_iterations, _TOLERANCE)
-        self._rows, self._formulation = rows, formulation
-        self._halvings, rows.floors_hold = 0, False
-        self._ceiling = np.full(rows.floors.shape, np.inf)
-        formulation.apply(formulation.base)
-        self.linearize(rows.floors)
-
-    def advance(self, cost: float | None) -> bool:
-        """A tangent with taps far from their start may break a row even at the floors.
-
-        The limits are then kept to half of that way.
-        """
-        again, rows = super().advance(cost), self._rows
-        rows.floors_hold |= cost is not None
-        if cost is None and not again and rows.floors_hold and self._halvings < _HALVINGS:
-            self._halvings += 1
-            self._ceiling = (rows.floors + self._point) / 2
-            again = self.linearize(self._ceiling)
-            self.limit_moves(None, self._point)
-        self.converged &= not self._halvings
-        return again
-
-    def finish(self) -> None:
-        self._rows.limit_moves(None)
-
-    def solution(self) -> np.ndarray:
-        return self._rows.read_limits()
-
-    def linearized_at(self) -> np.ndarray:
-        return self._point
-
-    def linearize(self, point: np.ndarray) -> bool:
-        self._point = point
-        self._rows.linearize(Policy(self._formulation.base), point)
-        for rows in self._formulation.rows.values():
-            rows.update(self._formulation.base)
-        return True
-
-    def limit_moves(self, radius: np.ndarray | None, centre: np.ndarray) -> None:
-        low, high = self._rows.floors, self._ceiling
-        if radius is not None:
-            high = np.minimum(centre + radius, high)
-            low = np.minimum(centre - radius, high)
-        self._rows.limit_moves(None if radius is None and not self._halvings else (low, high))
