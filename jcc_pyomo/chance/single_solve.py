@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jcc_pyomo import checks
+from jcc_pyomo import checks, deadline
 from jcc_pyomo.chance.compile.audit import audit
 from jcc_pyomo.chance.compile.model_cache import NO_SLOPES, CompiledModel, Sloped, compiled
 from jcc_pyomo.chance.compile.rows import Rows
@@ -160,7 +161,7 @@ def solve_once(
             seed=settings.seed,
             confidence=settings.confidence,
             precision=settings.precision,
-            time_limit=settings.budget.seconds_left,
+            budget=settings.budget,
             active=settings.active,
             memory={} if memory is None else memory,
             draft=settings.draft,
@@ -171,7 +172,8 @@ def solve_once(
         else:
             fields = _unsolved(problem, method, outcome)
             if memory is None and isinstance(method, Optimal):  # the user's rows, not a stand-in
-                fields["message"] += _epsilon_that_would_do(problem, fields)
+                with suppress(deadline.OutOfTime):
+                    fields["message"] += _epsilon_that_would_do(problem, fields)
         result = Result(
             method=method.name,
             solver=outcome.point.solution.solver,
@@ -246,6 +248,7 @@ def _solved(
             constraints, estimates, holding(problem, estimates), strict=True
         ):
             if not holds:
+                deadline.check()  # a certificate that was cut short shows nothing
                 status = "uncertified"
                 message += (
                     f" The risk of {rows.name} is about {found.risk:.3g} and may be "
@@ -323,8 +326,11 @@ def _unsolved(problem: ChanceProblem, method: Method, outcome: Outcome) -> dict[
         message = outcome.message
     elif point.status == "infeasible":
         tightenings = [each for each in point.restrictions if isinstance(each, Tightening)]
-        blamed = problem.blame(tightenings) if len(tightenings) == len(problem.constraints) else {}
-        message = _why_infeasible(problem, method, blamed)
+        message = f"{method.name} cannot hold the rows together."
+        with suppress(deadline.OutOfTime):
+            if len(tightenings) == len(problem.constraints):
+                blamed = problem.blame(tightenings)
+            message = _why_infeasible(problem, method, blamed)
     elif point.status == "unbounded":
         message = "The objective is unbounded. Bound the variables that it rewards."
     else:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import functools
-import math
-import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jcc_pyomo import deadline
 from jcc_pyomo.risk.certificate import binomial_upper, draws_for
 
 #: Entries in the largest array that an estimate holds at once.
@@ -31,8 +30,6 @@ class Sampling:
     confidence: float = 0.95
     precision: float = 0.01
     draws: int | None = None
-    #: On `time.perf_counter`. Fewer draws widen a bound, and leave it true.
-    deadline: float = math.inf
 
     @property
     def relative_width(self) -> float:
@@ -53,10 +50,10 @@ class Sampling:
         return (_large_normals if again else _normals)(self.stream, dimension, n)
 
     def chunks(self, total: int, width: int, most: int = 2**14) -> Iterator[int]:
-        """`chunk_sizes`, of which those after the first end at the deadline."""
+        """`chunk_sizes`, ending at the solve's deadline. Fewer draws give a wider, true bound."""
         for size in chunk_sizes(total, width, most):
             yield size
-            if time.perf_counter() >= self.deadline:
+            if deadline.seconds_left() <= 0:
                 return
 
     def count(self, wanted: float, work_per_draw: float) -> int:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from jcc_pyomo import deadline
 from jcc_pyomo.risk.cover import Cover, Directions, SphericalTail
 from jcc_pyomo.risk.sampling import Estimate, Sampling, chunk_sizes, monte_carlo
 from jcc_pyomo.risk.tails import StudentTail
@@ -144,6 +145,7 @@ def union_slopes(
     exposed, reciprocal = np.empty(len(labels), dtype=bool), np.empty(len(labels))
     exposed_sum, plain_sum = np.zeros((2, n, rows.directions.shape[1] * turning), np.float32)
     for number, size in enumerate(chunk_sizes(len(labels), max(rows.directions.shape))):
+        deadline.check()
         part = slice(start, start + size)
         start += size
         label = labels[part]

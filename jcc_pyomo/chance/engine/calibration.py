@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jcc_pyomo.chance.distributions import Empirical, Law
+from jcc_pyomo.deadline import OutOfTime
 from jcc_pyomo.risk.certificate import ROUNDING, fewest_draws
 from jcc_pyomo.risk.sampling import Estimate
 
@@ -138,7 +139,12 @@ def adaptive_search(
     best: Calibrated | None = None
     failure: Calibrated | None = None
     for _ in range(_MAX_ATTEMPTS):
-        point = family(levels)
+        try:
+            point = family(levels)
+        except OutOfTime:
+            if best is None:
+                raise
+            return replace(best, finished=False)
         if point.found:
             estimates = problem.certify(point)
             holds = holding(problem, estimates) | ~searched
@@ -199,7 +205,12 @@ def _fixed_sequence_test(
     """
     passed: list[Calibrated] = []
     for levels in rungs:
-        last = Calibrated(point := family(levels), levels)
+        try:
+            last = Calibrated(point := family(levels), levels)
+        except OutOfTime:
+            if not passed:
+                raise
+            return passed, replace(passed[-1], finished=False)
         if point.found:
             unread = Estimate.computed(0.0, np.zeros(0))
             estimates = [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import time
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.distributions import Discrete, Moments
+from jcc_pyomo.chance.engine.budget import Budget
 from jcc_pyomo.chance.engine.row_generation import Point, RowGenerator, join, split_solution
 from jcc_pyomo.chance.engine.tightening import Tightening
 from jcc_pyomo.chance.matrices import assemble, entries
@@ -31,8 +33,8 @@ _CONE_ENTRIES = 1_000_000
 _SIMPLEX_VARIABLES = 500
 #: How far to follow an unbounded relaxation in search of a row that it violates.
 _FAR = 1e7
-#: The least time that a solver is given: enough for a small problem on a busy machine.
-_LEAST_SECONDS = 0.1
+#: Each certificate takes this share of what is left of 1 - confidence. Most searches need three.
+_CERTIFICATE_SHARE = 1 / 3
 
 
 class ChanceProblem:
@@ -45,6 +47,8 @@ class ChanceProblem:
     seed : int
     confidence, precision : float
         As given to `solve`.
+    budget : Budget
+        The time that is left, and the part of 1 - confidence that certificates have not spent.
     memory : dict
         Shared by the solves of one loop on slightly changed rows. A method may keep a warm start
         in it, under its own name.
@@ -63,7 +67,7 @@ class ChanceProblem:
         seed: int,
         confidence: float,
         precision: float,
-        time_limit: float,
+        budget: Budget,
         active: Mapping[str, Iterable[Hashable]] | None,
         memory: dict[str, Any] | None = None,
         draft: bool = False,
@@ -71,11 +75,7 @@ class ChanceProblem:
         self.program, self.constraints, self.solver = program, list(constraints), solver
         self.seed, self.confidence, self.precision = seed, confidence, precision
         self.memory, self.draft = {} if memory is None else memory, draft
-        self.time_limit, self.deadline = max(time_limit, 0.0), time.perf_counter() + time_limit
-        #: When `certify` stops drawing, at the price of a wider bound.
-        self.draw_deadline = math.inf
-        #: Set while there is no safe solution to stop at, which suspends the time limit.
-        self.overrun = False
+        self.budget = budget
         self.proposed = _proposals(self.constraints, active or {})
         self.iterations, self.setup_seconds, self.solve_seconds = 0, 0.0, 0.0
         self.solver_iterations = self._attempts = 0
@@ -108,8 +108,8 @@ class ChanceProblem:
 
     @property
     def out_of_time(self) -> bool:
-        """Whether the time limit has passed, and holds."""
-        return not self.overrun and time.perf_counter() >= self.deadline
+        """Whether the time limit has passed. Work in hand may go on until the deadline."""
+        return self.budget.out_of_time
 
     def weights_of(self, number: int, outputs: np.ndarray) -> np.ndarray:
         """One constraint's part of an array with an entry for each of the program's outputs."""
@@ -128,18 +128,21 @@ class ChanceProblem:
     def certify(self, point: Point) -> list[Estimate]:
         """Estimate each joint risk on draws that nothing has seen.
 
-        Each call spends a part of 1 - confidence, and the parts add up to no more than that, so
-        the bounds of all the points tried are true together.
+        A call that needs draws spends a part of 1 - confidence from the budget, so the bounds of
+        all the points tried are true together.
         """
-        k, self._attempts = self._attempts, self._attempts + 1
-        # The first point of a search mostly serves to aim the second, so the second gets most.
-        part = (1 / 4, 1 / 2, 1 / 8)[k] if k < 3 else 1 / (8 * (k - 2) * (k - 1))
-        confidence = 1 - (1 - self.confidence) * part
+        pairs = list(zip(self.constraints, point.shares, strict=True))
+        integrated = [rows.integrated_risk(share.w) for rows, share in pairs]
+        drawn = any(
+            found is None and not isinstance(rows.law, Discrete | Moments)
+            for rows, found in zip(self.constraints, integrated, strict=True)
+        )
+        confidence = self.budget.spend(_CERTIFICATE_SHARE) if drawn else self.confidence
+        attempt, self._attempts = self._attempts, self._attempts + 1
         estimates = []
-        for number, (rows, share) in enumerate(zip(self.constraints, point.shares, strict=True)):
-            sampling = self.sampling(number, CERTIFYING, k)
-            sampling = replace(sampling, confidence=confidence, deadline=self.draw_deadline)
-            estimates.append(rows.integrated_risk(share.w) or rows.risk(share.w, sampling))
+        for number, (rows, share) in enumerate(pairs):
+            sampling = replace(self.sampling(number, CERTIFYING, attempt), confidence=confidence)
+            estimates.append(integrated[number] or rows.risk(share.w, sampling))
         return estimates
 
     def held_out_risk(self, point: Point, number: int, confidence: float) -> Estimate:
@@ -233,19 +236,19 @@ class ChanceProblem:
             point = self.solve(tightenings)
         return point
 
-    def solve(self, restrictions: Sequence[RowGenerator], *, timed: bool = False) -> Point:
+    def solve(self, restrictions: Sequence[RowGenerator]) -> Point:
         """Solve the model under one restriction for each constraint, refining until none objects.
 
-        With `timed`, stop at the time limit.
+        Raises `OutOfTime` at the deadline.
         """
         for _ in range(_MAX_ROUNDS):
             parts = [restriction.extension() for restriction in restrictions]
             extension = join(parts, self._widths)
-            solution = found = self._call(extension, timed)
+            solution = found = self._call(extension)
             if solution.status == "unbounded" and extension is not None:
                 if any([restriction.widen() for restriction in restrictions]):  # noqa: C419
                     continue
-                found = self._call(self._boxed(extension), timed)
+                found = self._call(self._boxed(extension))
             if not found.has_point:
                 return Point(solution, solution.status, restrictions)
             shares = split_solution(found, parts, self._widths)
@@ -255,32 +258,34 @@ class ChanceProblem:
                     return Point(solution, solution.status, restrictions)
                 held = [each.held(share) for each, share in pairs]
                 return Point(solution, solution.status, restrictions, shares, held)
-            if timed and self.out_of_time:
-                break
         return Point(solution, "limit", restrictions)
 
     def solve_free(self) -> Point:
         """Solve the model without its chance constraints."""
         parts = [Extension(np.zeros((0, width)), np.zeros(0)) for width in self._widths]
-        solution = self._call(join(parts, self._widths), timed=False)
+        solution = self._call(join(parts, self._widths))
         shares = split_solution(solution, parts, self._widths) if solution.has_point else ()
         return Point(solution, solution.status, (), shares)
 
-    def _call(self, extension: Extension | None, timed: bool) -> Solution:
-        left, timed = self.deadline - time.perf_counter(), timed and not self.overrun
-        if not (math.isfinite(left) and (timed or "integer" in self.program.needs)):
-            return self._call_once(extension, None)
-        limit = max(left, _LEAST_SECONDS)
-        solution = self._call_once(extension, limit)
-        # A solution is needed whatever the time, but not the proof that it is the best.
-        while not timed and solution.status == "limit" and time.perf_counter() >= self.deadline:
-            began, limit = time.perf_counter(), 4 * limit
+    def _call(self, extension: Extension | None) -> Solution:
+        """One run of the solver, which ends by the deadline."""
+        deadline.check()
+        left = deadline.seconds_left()
+        integer = "integer" in self.program.needs or (
+            extension is not None and extension.aux_integer is not None
+        )
+        # Branch and bound would take all the time for its proof, and leave none to certify.
+        if integer and (limit := max(self.budget.seconds_left, left / 3)) < left:
             solution = self._call_once(extension, limit)
-            if time.perf_counter() - began < limit / 2:  # the limit is one of the solver's own
-                break
+            if solution.status != "limit":
+                return solution
+        solution = self._call_once(extension, deadline.seconds_left())
+        if solution.status == "limit":
+            deadline.check()
         return solution
 
-    def _call_once(self, extension: Extension | None, limit: float | None) -> Solution:
+    def _call_once(self, extension: Extension | None, seconds: float) -> Solution:
+        limit = max(seconds, 0.0) if math.isfinite(seconds) else None
         # Quantiles of points move in steps, so a search often asks the same again.
         if self._last_call and extension and _same_rows(self._last_call[0], extension):
             return self._last_call[1]
@@ -320,7 +325,7 @@ class ChanceProblem:
         parts = [tightening.extension() for tightening in tightenings]
         if not any(map(len, elastic)):
             return {}
-        solution = self._call(join(parts, self._widths), timed=False)
+        solution = self._call(join(parts, self._widths))
         if not solution.has_point:
             return {}
         shares = split_solution(solution, parts, self._widths)

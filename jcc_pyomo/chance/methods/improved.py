@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -46,7 +47,9 @@ class _OverlapSettings:
         points = rows.law.tuning_sample(self.draws, problem.sampling(number, TUNING).rng())
         loadings, room = rows.exposure(w)
         violations = (points - rows.law.mean) @ loadings[index].T > room[index]
-        return estimate_overlap(violations, max_order=self.max_order, time_limit=self.time_limit)
+        seconds = min(checks.seconds("time_limit", self.time_limit), problem.budget.seconds_left)
+        limit = max(seconds, 0.0) if math.isfinite(seconds) else None
+        return estimate_overlap(violations, max_order=self.max_order, time_limit=limit)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar
@@ -12,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
-from jcc_pyomo import checks
+from jcc_pyomo import checks, deadline
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
 from jcc_pyomo.chance.matrices import assemble, dense, entries
@@ -75,8 +76,8 @@ class SAA:
 
     def solve(self, problem: ChanceProblem) -> Outcome:
         """Choose the samples that fail, then solve on the others with no big-M in the way."""
-        limit = checks.seconds("time_limit", self.time_limit)
-        problem.deadline = min(problem.deadline, time.perf_counter() + limit)
+        limit = min(checks.seconds("time_limit", self.time_limit), problem.budget.seconds_left)
+        end = time.perf_counter() + limit
         choices = [self._choice(problem, number) for number in range(len(problem.constraints))]
         best = problem.solve(holding_all(problem, [each.points for each in choices]))
         if best.status == "unbounded":
@@ -85,10 +86,13 @@ class SAA:
             each.start(best, number)
         if best.found:  # something to return if the search finds nothing in time
             best = _cheaper(problem, _without_failing(problem, choices), best)
-        search = problem.solve(choices, timed=True)
+        search = Point(best.solution, "limit", ())
+        with suppress(deadline.OutOfTime), deadline.until(end):
+            search = problem.solve(choices)
         if search.status == "unbounded":
             return Outcome(search)
-        best = _cheaper(problem, _without_failing(problem, choices), best)
+        with suppress(deadline.OutOfTime):
+            best = _cheaper(problem, _without_failing(problem, choices), best)
         if not best.found:
             failure = replace(search, status="error") if search.found else search
             return Outcome(explained(problem, failure, choices))
@@ -187,6 +191,7 @@ class _Choice(SampledRows):
         n, known = len(self.row), len(self._big_m)
         self._big_m = np.concatenate([self._big_m, np.zeros(n - known)])
         for row in np.unique(self.row[known:]):
+            deadline.check()
             new = known + np.flatnonzero(self.row[known:] == row)
             self._big_m[new] = self._most(row, self.sample[new])
         used, column = np.unique(self.sample, return_inverse=True)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete
 from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
@@ -108,6 +109,7 @@ class SampledRows:
         index = np.arange(len(self.rows)) if index is None else index
         (loadings, room), step = self.rows.exposure(w), max(CHUNK_ENTRIES // len(self.points), 1)
         for start in range(0, len(index), step):
+            deadline.check()
             part = index[start : start + step]
             excess = (loadings[part] / self.unit[part, None]) @ self._deviations.T
             excess -= (room[part] / self.unit[part])[:, None]

@@ -48,9 +48,9 @@ def solve_allocated(
     """Solve the model under the present allocations."""
     pairs = zip(allocations, np.full(len(allocations), levels), strict=True)
     generators = [each.generator(float(level)) for each, level in pairs]
-    point = problem.solve(generators, timed=True)
+    point = problem.solve(generators)
     corrected = [each.correct(part) for each, part in zip(allocations, point.shares, strict=False)]
-    return problem.solve(generators, timed=True) if any(corrected) else point
+    return problem.solve(generators) if any(corrected) else point
 
 
 def allocated(problem: ChanceProblem, estimates: Sequence[Estimate]) -> list[np.ndarray]:

@@ -90,9 +90,9 @@ def common_risk(
             k = each.rows.multipliers(part.w, np.full(len(each.rows), share))
             each.tightening.aim(np.where(np.isnan(k), NORMAL.isf(share), k))
             each.tightening.shift_limits = None
-        point = problem.solve([each.tightening for each in allocations], timed=True)
+        point = problem.solve([each.tightening for each in allocations])
         last = point if point.found else last
         return point
 
-    found = adaptive_search(tuning, family, ceiling=float((epsilon / first).max()), timed=True)
+    found = adaptive_search(tuning, family, ceiling=float((epsilon / first).max()), timed=False)
     return found.point if found.holds else None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import PAD
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
@@ -40,7 +41,7 @@ def solve_relaxation(problem: ChanceProblem, allocations: Sequence[Allocation]) 
             tightenings.append(each.relaxation())
             continue
         tightenings.append(_held(problem, number, needed, k))
-    return problem.solve(tightenings, timed=True)
+    return problem.solve(tightenings)
 
 
 def _held(problem: ChanceProblem, number: int, needed: np.ndarray, k: np.ndarray) -> Tightening:
@@ -98,6 +99,7 @@ def _next_worst(
     moves = c.with_sums(moves)[:, c.column].T
     found, step = np.zeros(len(index)), max(CHUNK_ENTRIES // len(each.points), 1)
     for start in range(0, len(index), step):
+        deadline.check()
         random = c.random[index[start : start + step]]
         least = scale_columns(random, centre) @ moves
         if radius is not None:

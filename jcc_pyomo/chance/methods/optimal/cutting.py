@@ -155,7 +155,7 @@ class CuttingPlanes:
             self.own[number].least_risk() if number in self.own else each.generator(1.0)
             for number, each in enumerate(self._allocations)
         ]
-        point = self._problem.solve(generators, timed=True)
+        point = self._problem.solve(generators)
         for number, each in self.own.items() if point.found else ():
             each.add_plane(point.shares[number].w, point.held[number])
         return point

@@ -155,7 +155,7 @@ class _BranchAndBound:
                 own.get(number) or each.generator(1.0)
                 for number, each in enumerate(self._allocations)
             ]
-            point = self._problem.solve(generators, timed=True)
+            point = self._problem.solve(generators)
             shifts = [each.shift_limits for each in own.values()]
             self._work += 100 + sum(len(each.extension.upper) for each in shifts if each)
             if not point.found:

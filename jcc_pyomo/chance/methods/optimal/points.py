@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, GaussianMixture, Law
 from jcc_pyomo.chance.distributions.covariance import colour, width
@@ -145,6 +146,7 @@ class PointAllocation:
         """Rows, a few at a time, with their deviation at each point in standard deviations."""
         std, step = self.rows.values(w).std, max(CHUNK_ENTRIES // len(self.points), 1)
         for start in range(0, len(index), step):
+            deadline.check()
             part = index[start : start + step]
             yield part, self.rows.deviations(w, self.moves, part) / std[part, None]
 

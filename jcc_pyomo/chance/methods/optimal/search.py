@@ -26,12 +26,11 @@ from jcc_pyomo.chance.methods.optimal.cutting import Candidate
 from jcc_pyomo.chance.methods.optimal.draft import draft
 from jcc_pyomo.chance.methods.optimal.elliptical import EllipticalAllocation
 from jcc_pyomo.chance.methods.optimal.improvement import DEARER, Improvement
+from jcc_pyomo.deadline import OutOfTime
 from jcc_pyomo.risk.sampling import Estimate
 
 #: The highest level that the calibration tries.
 _CEILING = 8.0
-#: The shares of the time limit by which the last solves, and then the last draws, may overrun it.
-_SOLVING_OVERTIME, _DRAWING_OVERTIME = 0.2, 0.3
 #: A relative gap to the bound that solvers' tolerances and the rows' pads account for.
 _CLOSED = 1e-6
 #: Less than this share of epsilon, shown on rows that bind, is not an optimum.
@@ -118,7 +117,7 @@ class _Search:
         self._unsafe: Outcome | None = None
         self._fallback: Outcome | None = None
         self._ending = ""
-        self._hurried = any_safe or math.isfinite(problem.time_limit)
+        self._hurried = any_safe or math.isfinite(problem.budget.time_limit)
         # Held-out samples allow one fixed-sequence test besides Boole's.
         self._one_test = any(rows.law.knowledge == "samples" for rows in problem.constraints)
 
@@ -129,7 +128,6 @@ class _Search:
     def run(self) -> Outcome:
         """Boole's solution, then ever cheaper ones."""
         problem = self._problem
-        problem.overrun = True
         try:
             row_risk = np.array([equal_share(rows) for rows in problem.constraints])
             # Unless it is wanted first, Boole's solution is finished only if nothing beats it.
@@ -149,7 +147,7 @@ class _Search:
                 if start.status == "infeasible":
                     return Outcome(start)
             reached = None
-            if not self._effort or problem.out_of_time:
+            if not self._effort or (problem.out_of_time and self._best is not None):
                 self._ending = "ran out of time" if self._effort else "was allowed no iterations"
             elif start.found:
                 reached = self._improve(start, row_risk)
@@ -159,8 +157,11 @@ class _Search:
             if reached is not None:
                 self._note_fallback(reached)
             return self._conclude()
-        finally:
-            problem.overrun = False
+        except OutOfTime:
+            if self._best is None:
+                raise
+            self._ending = "ran out of time"
+            return self._finish(None)
 
     def _boole(self, *, fresh: bool = False) -> Point:
         """Solve and certify Boole's problem; with `fresh`, apart from the search's cuts."""
@@ -191,9 +192,6 @@ class _Search:
         if not safe:
             self._unsafe = outcome
         elif best is None or problem.cost(outcome.point) < problem.cost(best.point):
-            if best is None:  # from here on the time limit holds
-                problem.overrun = False
-                problem.draw_deadline = problem.deadline + _DRAWING_OVERTIME * problem.time_limit
             self._best = outcome
 
     def _improve(self, start: Point, row_risk: np.ndarray) -> Point | None:
@@ -212,8 +210,6 @@ class _Search:
             self._ending = "ran out of time"
         elif cutting.ending or not search.discarded.converged:
             self._ending = cutting.ending or "did not close its gap within max_iterations"
-        deadline = problem.deadline
-        problem.deadline += _SOLVING_OVERTIME * problem.time_limit
         certified, integer = False, "integer" in problem.program.needs
         for candidate in candidates[: 1 if self._one_test else None]:
             # The order is by expected cost, which only integers and unspent risk can upset.
@@ -225,7 +221,6 @@ class _Search:
                 certified = True
                 continue
             certified |= self._calibrate(candidate, "the best allocation")
-        problem.deadline = deadline
         if not certified:
             late = problem.out_of_time
             self._ending = "ran out of time" if late else "found nothing that could be certified"
@@ -247,7 +242,7 @@ class _Search:
             _Sampled(problem, search),
             partial(search.solve_at, candidate, anew=not self._one_test),
             ceiling=1 if fixed else _CEILING,
-            timed=True,
+            timed=self._best is not None,
         )
         if found.point.found and found.estimates is not None:
             prices = search.prices(found.point)
@@ -299,10 +294,15 @@ class _Search:
         finished = not message
         if not closed and any(rows.epsilon > 0.5 for rows in problem.constraints):
             message += " No row was given more than 0.5, so some of epsilon may be left unspent."
-        is_global = closed or self._search.discarded.bound > -math.inf
-        is_global = is_global or all(
-            isinstance(each, EllipticalAllocation) and each.is_convex
-            for each in self._search.allocations
+        is_global = closed or (
+            bound is not None
+            and (
+                self._search.discarded.bound > -math.inf
+                or all(
+                    isinstance(each, EllipticalAllocation) and each.is_convex
+                    for each in self._search.allocations
+                )
+            )
         )
         if bound is not None:
             bound = problem.program.sense * min(bound, cost)
