@@ -93,6 +93,19 @@ def test_a_three_winding_tap_and_a_switched_shunt():
     assert (result.positions != [0, 1]).any(axis=0).all()
 
 
+@pytest.mark.parametrize(("level", "goes_back"), [(0, False), ([0, 2], True)])
+def test_a_level_that_has_settled_does_not_act_again(level, goes_back):
+    net = substation()
+    net.trafo["vkr_percent"] = 0.3
+    pp.create_shunt(net, 7, -1.0, step=0, max_step=9)
+    control.DiscreteTapControl(net, 3, 0.985, 1.005, level=level)
+    control.DiscreteShuntController(net, 0, 1.07, tol=0.008, level=1)
+    found = power_flow(net)
+    pp.runpp(net, run_control=True, numba=False)
+    assert_allclose(found, net.res_bus.vm_pu, atol=1e-6)
+    assert (found[6] < 1.005) == goes_back
+
+
 @pytest.mark.parametrize(
     "settings",
     [

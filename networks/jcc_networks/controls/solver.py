@@ -158,17 +158,18 @@ class ControlledSolver:
         limits = np.full((len(self.controls.reactive_limits), draws), np.nan)
         converged, hunting = np.zeros((2, draws), dtype=bool)
         pending, last = np.arange(draws), inputs.positions.copy()
+        last_delay = np.full(draws, -np.inf)
         converge = partial(self._converge, iterate, inputs, positions, limits)
         for number in range(1, _ROUNDS + 1):
             if draws > 1 and self._moves_early:
                 pending = converge(pending, max(tolerance, _ROUGH_PU))
-                sure = self._surely_move(iterate, pending, positions)
+                sure = self._surely_move(iterate, pending, positions, last_delay)
                 pending = np.union1d(pending[sure], converge(pending[~sure], tolerance))
             else:
                 pending = converge(pending, tolerance)
             stopping = self._stop_generators(iterate, pending, limits)
             last[:, pending] = positions[:, pending]
-            moving = self._move_steps(iterate, pending[~stopping], positions)
+            moving = self._move_steps(iterate, pending[~stopping], positions, last_delay)
             converged[pending[~stopping][~moving]] = True
             moved = pending[~stopping][moving]
             limits[:, moved] = np.nan
@@ -307,11 +308,15 @@ class ControlledSolver:
         limits[:, draws] = np.where(beyond, within, limits[:, draws])
         return np.asarray(beyond.any(axis=0))
 
-    def _move_steps(self, now: _Iterate, draws: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _move_steps(
+        self, now: _Iterate, draws: np.ndarray, positions: np.ndarray, last_delay: np.ndarray
+    ) -> np.ndarray:
         """Move taps and capacitors. Returns the draws in which some did."""
         before = positions[:, draws]
         if self.controls.steps and not self.controls.frozen:
-            positions[:, draws] = self._next_positions(now.readings[:, draws], before)
+            positions[:, draws], last_delay[draws] = self._next_positions(
+                now.readings[:, draws], before, last_delay[draws]
+            )
         return (positions[:, draws] != before).any(axis=0)
 
     @cached_property
@@ -321,21 +326,28 @@ class ControlledSolver:
         acting = bool(controls.steps) and not controls.frozen
         return acting and not controls.reactive_limits and not self.centre.chord.is_small
 
-    def _surely_move(self, now: _Iterate, draws: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _surely_move(
+        self, now: _Iterate, draws: np.ndarray, positions: np.ndarray, last_delay: np.ndarray
+    ) -> np.ndarray:
         """The draws that make one and the same move with their readings off by the last drift."""
         readings, drift, before = now.readings[:, draws], now.drift[:, draws], positions[:, draws]
         tried = np.hstack([readings, readings - drift, readings + drift])
-        move, *others = np.split(self._next_positions(tried, np.tile(before, 3)), 3, axis=1)
+        moves, _ = self._next_positions(tried, np.tile(before, 3), np.tile(last_delay[draws], 3))
+        move, *others = np.split(moves, 3, axis=1)
         return (move != before).any(axis=0) & (move == others).all(axis=(0, 1))
 
     def _readings(self, observed: np.ndarray, sources: np.ndarray) -> np.ndarray:
         switched = sources[: 2 * self.controls.steps.conductors.shape[0]]
         return np.vstack([observed[self._sensors], switched])
 
-    def _next_positions(self, readings: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _next_positions(
+        self, readings: np.ndarray, positions: np.ndarray, last_delay: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         measured, switched = np.split(readings, [self._sensors.stop - self._sensors.start])
         steps = self.controls.steps
-        return steps.next_positions(_as_complex(measured), _as_complex(switched), positions)
+        return steps.next_positions(
+            _as_complex(measured), _as_complex(switched), positions, last_delay
+        )
 
     def _port_power(self, inputs: Inputs, delivered: np.ndarray) -> np.ndarray:
         if not self.controls.inverters:

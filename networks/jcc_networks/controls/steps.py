@@ -108,9 +108,13 @@ class StepControls:
         return sparse.csr_array(change @ self.conductors)
 
     def next_positions(
-        self, measured: np.ndarray, switched: np.ndarray, positions: np.ndarray
-    ) -> np.ndarray:
-        """The positions once the controls with the shortest delay have moved.
+        self,
+        measured: np.ndarray,
+        switched: np.ndarray,
+        positions: np.ndarray,
+        last_delay: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The positions once the controls with the shortest delay have moved, and that delay.
 
         ``measured`` is ``sensors @ V``, and ``switched`` holds the switched currents.
         """
@@ -120,13 +124,14 @@ class StepControls:
             voltage, current = (measured[span] for span in self._sensor_spans[2 * i : 2 * i + 2])
             if control.switched_currents is not None:
                 current = current + control.switched_currents @ switched
-            reading = Reading(voltage, current, positions[i], by_name)
+            reading = Reading(voltage, current, positions[i], by_name, last_delay)
             targets[i], delays[i] = control.rule.move(reading)
         # A control that starts beyond its range may stay there, but goes no further.
         low, high = self.lowest[:, None], self.highest[:, None]
         targets = np.clip(targets, np.minimum(low, positions), np.maximum(high, positions))
         delays[targets == positions] = np.inf
-        return np.where(delays == delays.min(axis=0), targets, positions)
+        shortest = delays.min(axis=0)
+        return np.where((delays == shortest) & (shortest < np.inf), targets, positions), shortest
 
 
 def _spans(matrices: Sequence[sparse.csr_array]) -> list[slice]:

@@ -15,6 +15,8 @@ import numpy as np
 #: One phase, counted from 0, or a way to combine all of them.
 Phase = int | Literal["avg", "max", "min"]
 Move = tuple[np.ndarray, np.ndarray | float]
+#: The level of a pandapower controller, or several in rising order.
+Levels = float | tuple[float, ...]
 
 # The share of the needed taps that OpenDSS takes at once in a snapshot.
 _TAP_SHARE = 0.7
@@ -30,6 +32,12 @@ class Reading(NamedTuple):
     current: np.ndarray
     position: np.ndarray
     others: Mapping[str, np.ndarray]  # the positions of all controls, by name
+    last_delay: np.ndarray  # of the controls that moved last; on a net, the level reached
+
+    def next_level(self, levels: Levels) -> np.ndarray:
+        """pandapower settles its levels in turn and never goes back. Infinite once all are past."""
+        ahead = np.append(levels, np.inf)
+        return ahead[np.searchsorted(ahead, self.last_delay)]
 
     def power(self) -> np.ndarray:
         """The power into a terminal, whose voltages to ground are the last ones measured."""
@@ -188,12 +196,12 @@ class VoltageBand:
     lower_pu: float
     upper_pu: float
     raising_step: float
-    level: float
+    level: Levels
 
     def move(self, reading: Reading) -> Move:
         vm_pu = np.abs(reading.voltage[0])
         direction = 1.0 * (vm_pu < self.lower_pu) - (vm_pu > self.upper_pu)
-        return reading.position + direction * self.raising_step, self.level
+        return reading.position + direction * self.raising_step, reading.next_level(self.level)
 
 
 @dataclass(frozen=True)
@@ -203,12 +211,12 @@ class VoltageSetPoint:
     vm_pu: float
     tolerance: float
     taps_per_pu: float
-    level: float
+    level: Levels
 
     def move(self, reading: Reading) -> Move:
         vm_pu = np.abs(reading.voltage[0])
         error = np.where(np.abs(1 - self.vm_pu / vm_pu) < self.tolerance, 0.0, self.vm_pu - vm_pu)
-        return reading.position + error * self.taps_per_pu, self.level
+        return reading.position + error * self.taps_per_pu, reading.next_level(self.level)
 
 
 def _combined(phasors: np.ndarray, phase: Phase) -> np.ndarray:

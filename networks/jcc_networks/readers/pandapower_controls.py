@@ -20,7 +20,7 @@ from jcc_networks.controls.control_set import FROZEN_KEY, ControlSet, ReactiveLi
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl, stored_control
 from jcc_networks.controls.inverters import Inverters, curve_base_volts
 from jcc_networks.controls.steps import AdmittanceTable, StepControl, StepControls
-from jcc_networks.controls.switching import Rule, VoltageBand, VoltageSetPoint
+from jcc_networks.controls.switching import Levels, Rule, VoltageBand, VoltageSetPoint
 from jcc_networks.load_flow.equations import Equations, incidence_matrix
 from jcc_networks.readers.pandapower_internals import SolvedCase
 
@@ -94,6 +94,10 @@ def _modelled(net: pp.pandapowerNet) -> Iterator[tuple[Any, Any]]:
     return ((index, each) for index, each in in_service(net) if not _refusal(net, each))
 
 
+def _levels(net: pp.pandapowerNet, controller: int) -> tuple[float, ...]:
+    return tuple(np.unique(net.controller.level[controller]).astype(float).tolist())
+
+
 def _elements(controller: Any) -> list[tuple[str, Any]]:
     if isinstance(controller, control.DiscreteShuntController):
         return [("shunt", controller.shunt_index)]
@@ -129,7 +133,7 @@ def _step_controls(case: SolvedCase) -> tuple[StepControls, sparse.csr_array]:
     net, nodes = case.net, len(case.internal["V"])
     tables, controls, ends = _TapTables(case), [], []
     for index, each in _modelled(net):
-        level = float(np.min(net.controller.level[index]))
+        level = _levels(net, index)
         for number, (table, element) in enumerate(_elements(each)):
             row = net[table].loc[element]
             if table == "sgen" or not row.in_service:
@@ -190,7 +194,7 @@ class _TapTables:
         return self._known[table, steps]
 
 
-def _tap_rule(net: pp.pandapowerNet, each: Any, number: int, row: pd.Series, level: float) -> Rule:
+def _tap_rule(net: pp.pandapowerNet, each: Any, number: int, row: pd.Series, level: Levels) -> Rule:
     def own(setting: Any) -> float:
         return float(np.broadcast_to(setting, len(_elements(each)))[number])
 
@@ -205,7 +209,7 @@ def _tap_rule(net: pp.pandapowerNet, each: Any, number: int, row: pd.Series, lev
     return VoltageSetPoint(own(each.vm_set_pu), own(each.tol), raising / pu_per_tap, level)
 
 
-def _shunt_rule(each: Any, row: pd.Series, level: float) -> Rule:
+def _shunt_rule(each: Any, row: pd.Series, level: Levels) -> Rule:
     band = each.vm_set_pu - each.tol, each.vm_set_pu + each.tol
     return VoltageBand(*band, -np.sign(row.q_mvar) * each.increment, level)
 
