@@ -28,6 +28,7 @@ from jcc_pyomo.chance.methods.scenario import Scenario
 from jcc_pyomo.chance.reformulation import reformulate
 from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.solving import solve
+from jcc_pyomo.chance.states.component import StateEquations
 from jcc_pyomo.chance.validation import validate
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "Result",
     "Sampler",
     "Scenario",
+    "StateEquations",
     "StudentT",
     "Wasserstein",
     "as_method",

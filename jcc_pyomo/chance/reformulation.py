@@ -14,12 +14,15 @@ from pyomo.core.expr.numeric_expr import NPV_UnaryFunctionExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 from jcc_pyomo.chance.compile.model_cache import (
+    Form,
     chance_constraints,
+    form_of,
+    model_states,
+    refuse_deleted_variables,
     refuse_random_bounds,
     refuse_randomness,
 )
 from jcc_pyomo.chance.compile.rows import Rows
-from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
 from jcc_pyomo.chance.components.guard import Guard, declare_dimensionless
 from jcc_pyomo.chance.engine.tightening import spread_matrix
@@ -91,7 +94,7 @@ def reformulate(
                 vector.written_into.append(form.constraint)
 
 
-def _standard_forms(model: Any) -> list[StandardForm]:
+def _standard_forms(model: Any) -> list[Form]:
     """The chance constraints, checked as for a solve. The rest need suit no solver of ours."""
     constraints = chance_constraints(model, enters=lambda disjunct: disjunct.active)
     for constraint in constraints:
@@ -101,23 +104,28 @@ def _standard_forms(model: Any) -> list[StandardForm]:
                 f"{constraint.name} has a truth, which no ordinary constraint can stand for. Use "
                 "jcc_pyomo.solve."
             )
-    forms = [StandardForm(constraint) for constraint in constraints]
+    states = model_states(model, constraints)
+    for each in states.eliminations:
+        if not each.is_exact:
+            raise ValueError(
+                f"{each.system.name} or the rows on its states are not linear with constant "
+                "coefficients, so no ordinary constraint can stand for them. Use jcc_pyomo.solve."
+            )
+    forms = [form_of(constraint, states) for constraint in constraints]
     for form in forms:
-        form.refuse_deleted_variables()
+        refuse_deleted_variables(form)
         form.constraint.discard_reformulation()
     inside = (pyo.Block, Disjunct)
     for part in model.component_data_objects(
         (pyo.Constraint, pyo.Objective), active=True, descend_into=inside
     ):
         if not isinstance(part, Guard):
-            refuse_randomness(part, part.expr)
+            refuse_randomness(part, part.expr, states.equations)
     refuse_random_bounds(model.component_data_objects(pyo.Var, descend_into=inside))
     return forms
 
 
-def _solved(
-    model: Any, forms: Sequence[StandardForm], method: Method, solver: Any, seed: int
-) -> Outcome:
+def _solved(model: Any, forms: Sequence[Form], method: Method, solver: Any, seed: int) -> Outcome:
     """The method's outcome. Disjunctions are solved in a copy of the model, by big-M."""
     for form in forms:
         if form.constraint.disjuncts():

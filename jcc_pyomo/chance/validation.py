@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ import pyomo.environ as pyo
 
 from jcc_pyomo import checks
 from jcc_pyomo.chance.compile.audit import audit_affine, audit_nonlinear
-from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.standard_form import StandardForm
+from jcc_pyomo.chance.compile.model_cache import Form, chance_constraints, form_of, model_states
 from jcc_pyomo.chance.distributions import Empirical, Law, as_law, combine, is_distribution
 from jcc_pyomo.chance.engine.certificates import certificate
 from jcc_pyomo.chance.engine.chance_problem import VALIDATING
@@ -55,7 +55,10 @@ def validate(
     constraints = chance_constraints(model, enters=lambda disjunct: disjunct.indicator_var.value)
     for constraint in constraints:
         constraint.refuse_stale(solving=False)
-    forms = [TruthOfRows(each) if has_truth(each) else StandardForm(each) for each in constraints]
+    states = model_states(model, constraints)
+    forms = [
+        TruthOfRows(each) if has_truth(each) else form_of(each, states) for each in constraints
+    ]
     given = _given_laws(forms, distribution)
     certificates = {}
     for number, (constraint, form) in enumerate(zip(constraints, forms, strict=True)):
@@ -72,7 +75,7 @@ def validate(
         varying = np.array([pyo.is_potentially_variable(weight) for weight in form.weights])
         rows = form.rows(varying, combine(laws) if replaced else None)
         w, note = _weights(form), ""
-        audit_affine(constraint, form.vectors, rows, w, given)
+        audit_affine(form, rows, w, given)
         if isinstance(law := rows.law, Empirical) and len(rows):
             unseen = all(
                 v.name in given or v.distribution.knowledge != "samples" for v in form.vectors
@@ -116,8 +119,11 @@ def _given_laws(forms: list[Any], distribution: Any) -> dict[str, Law]:
     return laws
 
 
-def _weights(form: StandardForm) -> np.ndarray:
-    values = [pyo.value(weight, exception=False) for weight in form.weights]
+def _weights(form: Form) -> np.ndarray:
+    """The states in the model may belong to other decisions, so they are solved for anew."""
+    system = form.system
+    with nullcontext() if system is None else system.loaded(system.nominal().states[0]):
+        values = [pyo.value(weight, exception=False) for weight in form.weights]
     w = np.array(values, dtype=float)
     if not np.isfinite(w).all():
         missing = form.weights[int(np.flatnonzero(~np.isfinite(w))[0])]

@@ -7,16 +7,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from jcc_pyomo.chance.compile.model_cache import CompiledModel
+from jcc_pyomo.chance.compile.model_cache import CompiledModel, Form
 from jcc_pyomo.chance.compile.nonlinear_rows import NonlinearRows
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
 from jcc_pyomo.chance.distributions import Gaussian, Law
+from jcc_pyomo.chance.states.system import Nominal, StateSystem
 from jcc_solvers.pyomo_internals import set_param_values
 
 #: Two affine functions that differ do so at almost every point; a second draw guards against luck.
@@ -47,30 +50,25 @@ def audit(
         return
     try:
         for form, rows, w in zip(current.forms, constraints, weights, strict=True):
-            audit_affine(form.constraint, form.vectors, rows, w, {})
+            audit_affine(form, rows, w, {})
     except AuditError:
         current.program.load(None)
         raise
     current.audited = current.program.variables
 
 
-def audit_affine(
-    constraint: ChanceConstraintData,
-    vectors: Sequence[Any],
-    rows: Rows,
-    w: np.ndarray,
-    given: Mapping[str, Law],
-) -> None:
+def audit_affine(form: Form, rows: Rows, w: np.ndarray, given: Mapping[str, Law]) -> None:
     """Refuse `rows` if Pyomo evaluates one differently. `given` replaces vectors' laws, by name."""
     rng = np.random.default_rng(0)
-    laws = [given.get(vector.name, vector.distribution) for vector in vectors]
+    laws = [given.get(vector.name, vector.distribution) for vector in form.vectors]
     draws = [Gaussian(law.mean, law.covariance).sample(_DRAWS, rng) for law in laws]
     values = rows.values(w)
     compiled = rows.excess(w, np.hstack(draws)).T
     compiled[values.std == 0] = values.mean[values.std == 0, None]  # certified as not random
     tolerance = np.where(values.std > 0, _GAP * values.std, _UNFELT * values.allowance)
     tolerance += _GAP * np.abs(values.mean)
-    _compare(constraint, _term_values(constraint, vectors, draws), compiled, tolerance[:, None])
+    terms = _term_values(form.constraint, form.vectors, draws, form.system)
+    _compare(form.constraint, terms, compiled, tolerance[:, None])
 
 
 def audit_nonlinear(constraint: ChanceConstraintData, given: Mapping[str, Law]) -> None:
@@ -112,19 +110,32 @@ def _compare(
 
 
 def _term_values(
-    constraint: ChanceConstraintData, vectors: Sequence[Any], draws: Sequence[np.ndarray]
+    constraint: ChanceConstraintData,
+    vectors: Sequence[Any],
+    draws: Sequence[np.ndarray],
+    system: StateSystem | None = None,
 ) -> np.ndarray:
     """Each term at each draw, shape (terms, draws); NaN where it is undefined."""
     columns = []
+    solving = None if system is None else partial(_at_states, system, system.nominal())
     try:
         for points in zip(*draws, strict=True):
             for vector, point in zip(vectors, points, strict=True):
                 set_param_values(vector, point.tolist(), vector.entry_keys)
-            columns.append([_value(term) for term in constraint.terms])
+            with nullcontext() if solving is None else solving(np.hstack(points)):
+                columns.append([_value(term) for term in constraint.terms])
     finally:
         for vector in vectors:
             set_param_values(vector, vector.distribution.mean.tolist(), vector.entry_keys)
     return np.array(columns, dtype=float).T
+
+
+def _at_states(system: StateSystem, nominal: Nominal, draw: np.ndarray) -> AbstractContextManager:
+    """A block with the draw's states in the model, after one more step on Pyomo's own residuals."""
+    states = system.solve(draw[None], nominal)[0]
+    with system.loaded(states):
+        residuals = np.array([_value(residual) for residual in system.residuals])
+    return system.loaded(states - nominal.factors.solve(residuals))
 
 
 def _value(term: Any) -> float:

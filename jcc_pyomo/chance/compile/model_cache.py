@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr import SumExpression, identify_variables
 from pyomo.gdp import Disjunct
 
+from jcc_pyomo.chance.compile.elimination import StateForm
+from jcc_pyomo.chance.compile.model_states import ModelStates
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
 from jcc_pyomo.chance.components.visitor import NotAffineError, Splitter, random_entry
+from jcc_pyomo.chance.states.component import StateEquations
 from jcc_solvers import Program
 from jcc_solvers.pyomo_internals import bound_expressions, declared_components, members
 
+Form = StandardForm | StateForm
 Sloped = Mapping[str, Sequence[VarData]]
 NO_SLOPES: Sloped = {}
 
@@ -54,6 +60,23 @@ def _blocks(block: Any, enters: Callable[[Any], bool] | None) -> Iterator[Any]:
             yield from _blocks(child, enters)
 
 
+def model_states(model: Any, constraints: Sequence[ChanceConstraintData]) -> ModelStates:
+    """The model's active state equations, compiled with these constraints and kept on the model."""
+    parts = [block for block in _blocks(model, None) if isinstance(block, StateEquations)]
+    slot = vars(model).setdefault("_jcc_pyomo", _Slot())
+    if slot.states is None or not slot.states.is_current(parts, constraints):
+        slot.states = ModelStates(model, parts, constraints)
+    return slot.states
+
+
+def form_of(constraint: ChanceConstraintData, states: ModelStates) -> Form:
+    """The constraint's rows, compiled."""
+    if not all(each.is_exact for each in states.eliminations):
+        raise ValueError("State equations, and the rows on their states, must be linear.")
+    states.warn_of_fixed_rows(constraint)
+    return states.forms.get(constraint) or StandardForm(constraint)
+
+
 class CompiledModel:
     """The solver's view of a model, and the standard form of each of its chance constraints.
 
@@ -64,17 +87,25 @@ class CompiledModel:
     #: The program's list of variables when it passed `audit`. Compiling again makes a new list.
     audited: list[Any] | None = None
 
-    def __init__(self, model: Any, constraints: list[ChanceConstraintData], sloped: Sloped) -> None:
-        self.constraints, self.sloped = constraints, sloped
-        self.forms = [StandardForm(constraint) for constraint in constraints]
+    def __init__(
+        self,
+        model: Any,
+        constraints: list[ChanceConstraintData],
+        sloped: Sloped,
+        states: ModelStates,
+    ) -> None:
+        self.constraints, self.sloped, self.states = constraints, sloped, states
+        self.forms = [form_of(constraint, states) for constraint in constraints]
         self._attached: list[Any] | None = None
         self._weights = [[*f.weights, *sloped.get(f.constraint.name, ())] for f in self.forms]
         outputs = [weight for weights in self._weights for weight in weights]
-        self.program = Program(model, outputs, watch=refuse_randomness, sos=True)
+        watch = partial(refuse_randomness, equations=states.equations)
+        self.program = Program(model, outputs, watch=watch, sos=True)
 
-    def is_current(self, constraints: list[ChanceConstraintData]) -> bool:
+    def is_current(self, constraints: list[ChanceConstraintData], states: ModelStates) -> bool:
         return (
-            len(constraints) == len(self.constraints)
+            states is self.states
+            and len(constraints) == len(self.constraints)
             and all(new is old for new, old in zip(constraints, self.constraints, strict=True))
             and all(form.is_current() for form in self.forms)
         )
@@ -85,7 +116,7 @@ class CompiledModel:
         refuse_random_bounds(variables)
         if self._attached is not variables:
             for form in self.forms:
-                form.refuse_deleted_variables()
+                refuse_deleted_variables(form)
             self._attached = variables
 
     def rows(self) -> list[Rows]:
@@ -104,6 +135,7 @@ class _Slot:
     """Holds the compiled model; a clone or a pickle of the model gets an empty one."""
 
     compiled: CompiledModel | None = None
+    states: ModelStates | None = None
 
     def __init__(self, caveat: str = "") -> None:
         self.caveat = caveat
@@ -138,16 +170,27 @@ def compiled(
         if slot.caveat:
             warnings.warn(slot.caveat, stacklevel=3)
         current, slot.compiled = slot.compiled, None  # a failed refresh leaves nothing half done
-        if current is not None and current.sloped is sloped and current.is_current(constraints):
+        states = model_states(model, constraints)
+        if current and current.sloped is sloped and current.is_current(constraints, states):
             current.program.refresh()
         else:
-            current = CompiledModel(model, constraints, sloped)
+            current = CompiledModel(model, constraints, sloped, states)
         current.check_variables()
         slot.compiled = current
         yield current
     finally:
         for constraint in constraints:
             constraint.guard.activate()
+
+
+def refuse_deleted_variables(form: Form) -> None:
+    """Refuse rows in a variable that the model no longer shows."""
+    for variable in identify_variables(SumExpression(form.weights)):
+        if variable.parent_component() is None or variable.parent_block() is None:
+            raise ValueError(
+                f"{form.constraint.name} holds a variable that has been deleted from the model "
+                "or replaced. Declare the constraint again."
+            )
 
 
 def refuse_random_bounds(variables: Iterable[Any]) -> None:
@@ -158,10 +201,16 @@ def refuse_random_bounds(variables: Iterable[Any]) -> None:
                 refuse_randomness(variable, bound)
 
 
-def refuse_randomness(component: Any, expression: Any) -> None:
-    """Outside a chance constraint, a random entry would silently stand for its mean."""
-    if (entry := random_entry(expression)) is None:
+def refuse_randomness(component: Any, expression: Any, equations: Container[Any] = ()) -> None:
+    """Outside chance constraints and state `equations`, an entry would silently be its mean."""
+    if component in equations or (entry := random_entry(expression)) is None:
         return
+    if component.ctype is pyo.Constraint and component.equality:
+        raise ValueError(
+            f"The equality {component.name} depends on the random entry {entry.name}. If it "
+            "determines a variable in each outcome, name both in StateEquations(equations=..., "
+            "states=...). Otherwise write the entry's mean."
+        )
     if component.ctype is not pyo.Objective:
         raise ValueError(
             f"{component.name} depends on the random entry {entry.name}, which only a "

@@ -158,6 +158,8 @@ class Rows:
     varying: np.ndarray
     #: 0 lets a row lie exactly on one of the law's points.
     pad: float = PAD
+    #: How many of the model's variables are states behind these rows, and so no decisions.
+    states: int = 0
 
     def __len__(self) -> int:
         return len(self.limit)

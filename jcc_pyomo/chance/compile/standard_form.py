@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import SumExpression, identify_variables
+import pyomo.environ as pyo
 from scipy import sparse
 
 from jcc_pyomo.chance.compile.rows import Coefficients, Rows
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
+from jcc_pyomo.chance.components.random_vector import RandomVector
 from jcc_pyomo.chance.components.visitor import EntrySum, NotAffineError, Piece, Splitter
 from jcc_pyomo.chance.distributions import Law, combine
 from jcc_pyomo.chance.matrices import compact, scale_rows
@@ -28,11 +29,21 @@ class StandardForm:
         If a term is not affine in the random entries.
     """
 
+    #: No state equations stand behind these rows.
+    system = None
+    #: The parameters whose values `rows` reads into its coefficients. Here all are in weights.
+    read_parameters = ()
+
     def __init__(self, constraint: ChanceConstraintData) -> None:
         self.constraint = constraint
         self._splitter = Splitter(keep_sums=True)
         self._terms = constraint.terms
         terms = [self._pieces(number) for number in range(len(constraint.terms))]
+        is_fixed = all(piece.entry is None for pieces in terms for piece in pieces)
+        if terms and is_fixed and constraint.truth is not None:  # it draws all the model's vectors
+            params = constraint.model().component_objects(pyo.Param)
+            vectors = [each for each in params if isinstance(each, RandomVector)]
+            terms[0] += [Piece(0.0, None, each[each.entry_keys[0]]) for each in vectors]
         distinct = {(id(p.weight), id(p.entry)): p for pieces in terms for p in pieces}
         ordered = sorted(distinct.items(), key=lambda item: item[1].entry is None)
         place = {key: number for number, (key, _) in enumerate(ordered)}
@@ -40,13 +51,13 @@ class StandardForm:
 
         random = [piece.entry for _, piece in ordered if piece.entry is not None]
         owners = (entry.parent_component() for part in random for entry in _entries(part))
-        vectors = {id(vector): vector for vector in owners}
-        if not vectors:
+        self.vectors = list({id(vector): vector for vector in owners}.values())
+        if not self.vectors:
             raise ValueError(
-                f"No row of {constraint.name} holds an entry of a RandomVector. Rows with nothing "
-                "random in them belong in an ordinary Constraint."
+                f"No row of {constraint.name} holds an entry of a RandomVector. If equations make "
+                "its variables follow the outcome, write the entries into those, and declare them "
+                "with StateEquations. Rows with nothing random belong in an ordinary Constraint."
             )
-        self.vectors = list(vectors.values())
         for vector in self.vectors:
             vector.checked_distribution()
         self._entry_keys = [vector.entry_keys for vector in self.vectors]
@@ -105,15 +116,6 @@ class StandardForm:
             and all(vector.present_keys() is then for vector, then in keys)
             and self._splitter.is_current()
         )
-
-    def refuse_deleted_variables(self) -> None:
-        """Refuse rows in a variable that the model no longer shows."""
-        for variable in identify_variables(SumExpression(self.weights)):
-            if variable.parent_component() is None or variable.parent_block() is None:
-                raise ValueError(
-                    f"{self.constraint.name} holds a variable that has been deleted from the model "
-                    "or replaced. Declare the constraint again."
-                )
 
     def law(self) -> Law:
         """The joint distribution of the constraint's random vectors."""

@@ -47,6 +47,8 @@ class ChanceConstraintData(BlockData):
     truth: Any = None
     #: True for a key of a `ChanceConstraint` at which the rule gave no row.
     is_skipped = False
+    #: True if a program wrote the rows, and knows that some may have nothing random in them.
+    is_generated = False
     _warned_of = 0.0
     _was_rewritten = False
 

@@ -43,6 +43,8 @@ class RandomVector(PrintedTable, IndexedParam):
     ----------
     entry_keys : tuple
         The keys, in the order of the distribution's entries.
+    labels : sequence or None
+        What labelled data is aligned with: the keys of its Set, or its first distribution's labels.
 
     Examples
     --------
@@ -119,7 +121,7 @@ class RandomVector(PrintedTable, IndexedParam):
             self.entry_keys, self._positions = keys, {key: n for n, key in enumerate(keys)}
             for key in keys:
                 self[key] = 0.0
-            self._labels = keys if self._has_index else law.labels
+            self.labels = keys if self._has_index else law.labels
         self._law = law
         set_param_values(self, law.mean.tolist(), keys)
         self._means = param_values(self)
@@ -135,8 +137,8 @@ class RandomVector(PrintedTable, IndexedParam):
             return aligned(law, self.present_keys(), name, strict=True)
         if not self.entry_keys or law.labels is None:
             return law
-        if self._labels is not None and not isinstance(self._labels, range):
-            return aligned(law, self._labels, name, strict=False)
+        if self.labels is not None and not isinstance(self.labels, range):
+            return aligned(law, self.labels, name, strict=False)
         if tuple(law.labels) != self.entry_keys:
             warn(
                 f"{self.name} has no labels, so those of its new distribution or samples are "

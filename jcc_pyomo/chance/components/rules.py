@@ -104,7 +104,8 @@ def excesses(row: Any, name: Callable[[], str]) -> list[Any]:
     if equality:
         raise ValueError(
             f"{name()} is an equality, and a random equality holds with probability 0. Give it a "
-            "range, (lower, body, upper), or if nothing in it is random, make it a Constraint."
+            "range, (lower, body, upper), or make it a Constraint, and name that in "
+            "StateEquations if it determines a variable in each outcome."
         )
     return [
         small - large

@@ -27,7 +27,7 @@ class Scenario:
     ----------
     samples : int, optional
         By default, the fewest for which the theorem gives epsilon at the confidence of `solve`,
-        counting every free variable of the model.
+        counting every free variable of the model that is no state.
 
     Examples
     --------
@@ -47,7 +47,8 @@ class Scenario:
 
     def solve(self, problem: ChanceProblem) -> Outcome:
         """Solve on the samples, and give the theorem's bound where it applies."""
-        variables = max(len(problem.program.variables), 1)
+        states = max(rows.states for rows in problem.constraints)
+        variables = max(len(problem.program.variables) - states, 1)
         counts = self._counts(problem, variables)
         restrictions = holding_all(problem, [draw(problem, *pair) for pair in enumerate(counts)])
         point = explained(problem, problem.solve(restrictions), restrictions)

@@ -55,6 +55,7 @@ class NetworkConstraint:
         self.constraint = JointChanceConstraint(
             matrix=self._matrix, terms=self.terms, upper=self._upper, epsilon=epsilon
         )
+        self.constraint.is_generated = True
         block.add_component(name, self.constraint)
         self.name, self._matrix = self.constraint.name, self.constraint.matrix
         #: What the user has added to each row's limit, through the constraint's ``update``.

@@ -191,7 +191,8 @@ class _Smooth:
         self.hessian = ca.Function("curvature", [*given, weight, duals], [curvature])
 
 
-def _symbols(name: str) -> Callable[..., Any]:
+def symbols(name: str) -> Callable[..., Any]:
+    """CasADi's function of this name, as `Formulas.evaluate` asks for it."""
     if name == "external":
         raise SolverError(
             "an ExternalFunction needs an Ipopt executable: run `idaes get-extensions`, "
@@ -208,7 +209,7 @@ def _model(nonlinear: Nonlinear | None) -> _Smooth | None:
     z = ca.SX.sym("z", max([*nonlinear.columns, *nonlinear.defined], default=0) + 1)
     parameters = ca.SX.sym("parameters", 1 + len(nonlinear.parameters))
     weight, *given = ca.vertsplit(parameters)
-    term, rows = nonlinear.evaluate(ca.vertsplit(z), given, _symbols)
+    term, rows = nonlinear.evaluate(ca.vertsplit(z), given, symbols)
     term = ca.if_else(weight, weight * term, 0)  # An objective that is switched off may be NaN.
     return _Smooth(z, parameters, term, ca.vertcat(ca.SX(0, 1), *rows))
 

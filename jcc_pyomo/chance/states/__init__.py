@@ -1,0 +1,1 @@
+"""Variables that follow the outcome: the component, and the solution of its equations."""
