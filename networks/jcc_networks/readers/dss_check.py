@@ -1,122 +1,241 @@
-"""Solve a circuit in OpenDSS, and hold the feeder that was read from it to that solution."""
+"""Hold a feeder to OpenDSS's solutions of the circuit that it was read from.
+
+Where the two solutions differ, the circuit may just have several: taps rest anywhere within their
+bands, and a load of model 4 jumps at its Vminpu. So what decides is whether OpenDSS's solution is
+also one of the feeder.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import AGREEMENT_PU, listed
+from jcc_networks.circuit import AGREEMENT_PU, DEVICE_SIGNS, listed
+from jcc_networks.controls.steps import StepControls
 from jcc_networks.feeder import Feeder
 from jcc_networks.feeder_circuit import is_grounded
 from jcc_networks.grid import Grid
-from jcc_networks.load_flow.operating_point import NotConverged
+from jcc_networks.load_flow.equations import Equations, RealSystem
+from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 from jcc_networks.readers.dss_circuit import CircuitReader
-from jcc_networks.readers.dss_inverters import HOLDS_VOLTAGE, enabled
+from jcc_networks.readers.dss_inverters import offered_kw
+from jcc_networks.readers.dss_properties import ActiveElement, as_complex, node_volts
+from jcc_networks.readers.dss_solution import solve_precisely
 
-# Across a micro-ohm, rounding keeps OpenDSS from the tighter of these.
-_TOLERANCES_PU = (1e-8, 1e-6, 1e-4)
-# The shares of each step that an InvControl takes, and a generator that holds its voltage: first
-# quickly, then slowly enough for a stiff loop.
-_STEP_SHARES = ((0.3, 0.1), (0.05, 0.02))
-_INVERTER_TOLERANCE_PU = 1e-5
-_CONTROL_ITERATIONS = 600
-#: Factors on generation and on load: a dull evening and a bright noon.
-_OTHER_STATES = ((0.45, 1.2), (0.9, 0.4))
+
+class _State(NamedTuple):
+    words: str
+    irradiance: float
+    generation: float  # the factor on the file's generators
+    load: float
+
+
+# An irradiance above 1 makes up for losses. A negative load reverses the flow without any PV too.
+_OTHER_STATES = (
+    _State("at no sun and 120% of its load", 0.0, 0.0, 1.2),
+    _State("at full rating and 40% of its load", 1.1, 1.0, 0.4),
+    _State("in reverse flow", 0.6, 0.6, -0.2),
+)
+# With no vars left to spare, OpenDSS's volt-var may never come to rest.
+_FULL_RATING = 0.999
+# These say where a device is and how large, so they are not why it behaves otherwise.
+_PLAIN = {"Bus1", "Phases", "kV", "kW", "kVA", "Pmpp", "Irradiance"}
 # Beyond this, the shift of an ungrounded bus is no rounding, and would matter to a limit.
 _FLOATING_PU = 2e-3
 # The most by which a base differs from a rating that it fits, as 400 V does from 433 V.
 _FITTING_RATIO = 1.085
 
 
-def solve_precisely(engine: Any) -> str:
-    """Solve one snapshot with the controls acting; returns why that failed, if it did."""
-    solution = engine.Solution
-    if solution.Mode() != 0:
-        engine.Text.Command("set mode=snapshot")
-    solution.MaxIterations(max(solution.MaxIterations(), 200))
-    solution.MaxControlIterations(max(solution.MaxControlIterations(), _CONTROL_ITERATIONS))
-    inv_controls = enabled(engine, "invcontrol")
-    tight = " ".join(
-        f"{kind}ChangeTolerance={_INVERTER_TOLERANCE_PU}" for kind in ("Voltage", "Var", "ActiveP")
-    )
-    holding = [each.Name() for each in engine.Generators if each.Model() == HOLDS_VOLTAGE]
-    for share, generator_share in _STEP_SHARES if inv_controls or holding else _STEP_SHARES[:1]:
-        for name in holding:
-            engine.Text.Command(f'edit "generator.{name}" PVFactor={generator_share}')
-        for name in inv_controls:
-            engine.Text.Command(f"edit {name} DeltaQ_Factor={share} DeltaP_Factor={share} {tight}")
-        if not (failure := _solve(engine)):
-            break
-    return failure
+class Comparison:
+    """The last guard against a setting of OpenDSS that the reader does not follow."""
 
-
-def _solve(engine: Any) -> str:
-    for tolerance in _TOLERANCES_PU:
-        engine.Solution.Convergence(tolerance)
+    def __init__(self, feeder: Feeder, reader: CircuitReader, engine: Any, path: Path) -> None:
+        self._reader, self._active, self._path = reader, ActiveElement(engine), path
         try:
-            engine.Solution.Solve()
-        except engine.DSSException as error:
-            reason = " ".join(str(error.args[-1]).split())
-            if "control iterations" in reason.lower():
-                return "its controls hunt. Widen their bands, or read it with controls=False."
-            return reason
-        if engine.Solution.Converged() and np.isfinite(engine.Circuit.AllBusVolts()).all():
-            return ""
-    return "it does not converge. Check the loads and connections."
+            self.grid = grid = Grid(feeder)
+        except NotConverged as error:
+            raise NotConverged(
+                f"OpenDSS solves {path}, but its solution is not found here. {error}"
+            ) from None
+        self._rows = {
+            reader.devices[table, name]: rows.to_numpy()
+            for table in DEVICE_SIGNS
+            for name, rows in grid.circuit.devices[table].groupby("inverter")["device"]
+        }
+        controls = grid.circuit.controls
+        self._steps = controls.steps if controls else StepControls([], len(grid.voltage))
+        self._inverters = controls.inverters if controls else None
+        #: A sentence on each state that OpenDSS could not solve.
+        self.unchecked: list[str] = []
 
-
-def check_agreement(feeder: Feeder, reader: CircuitReader, engine: Any, path: Path) -> None:
-    """The last guard against a setting of OpenDSS that the reader does not know."""
-    try:
-        grid = Grid(feeder)
-    except NotConverged as error:
-        raise NotConverged(
-            f"OpenDSS solves {path}, but its solution is not found here. {error}"
-        ) from None
-    _require_agreement(grid, reader, path, "")
-    everything = np.arange(len(grid.p_mw))
-    if feeder.frozen:
-        return
-    for generation, load in _OTHER_STATES:
-        reader.move_to(generation, load)
-        failure = solve_precisely(engine)
-        with suppress(NotConverged):
-            if failure:  # there is nothing to compare with, but the taps may have moved
-                grid = grid.starting_from(reader.positions(grid.positions.index))
+    def run(self, *, other_states: bool) -> list[str]:
+        """Refuse a feeder that was misread. Returns a sentence if it ends at other solutions."""
+        grid = self.grid
+        gaps = {"as it is": self._gap(grid, grid.state.set_points, "")}
+        for state, set_points in self._visit() if other_states else ():
+            start = dict(zip(self._steps.names, self._positions(), strict=True))
+            if failure := solve_precisely(self._active.engine):
+                self._active.engine.CtrlQueue.DoAllQueue()  # a control waits for its own action
+                reason = failure.partition(".")[0]
+                self.unchecked.append(f"OpenDSS gives no check {state.words}, as {reason}.")
                 continue
-            grid = grid.at(everything, *reader.set_points(grid))
-            ours, grid = grid.positions, grid.starting_from(reader.positions(grid.positions.index))
-            where = f" at {generation:.0%} of its generation and {load:.0%} of its load"
-            _require_agreement(grid, reader, path, where)
-            if len(differing := ours.index[~np.isclose(ours, grid.positions)]):
-                warnings.warn(
-                    f"{listed(differing)} in {path}{where} comes to rest at another position than "
-                    "in OpenDSS, though both are within its band.",
-                    stacklevel=3,
-                )
+            ours = None
+            with suppress(NotConverged):
+                started = grid.starting_from(start) if start else grid
+                ours = started.at(np.arange(len(set_points)), set_points.real, set_points.imag)
+            gaps[state.words] = self._gap(ours, set_points, f" {state.words}")
+        where = max(gaps, key=gaps.__getitem__)
+        if gaps[where] <= AGREEMENT_PU:
+            return []
+        end = f"{gaps[where]:.2g} pu from" if np.isfinite(gaps[where]) else "nowhere, unlike"
+        return [
+            f"The circuit has several solutions {where}. That of OpenDSS holds here too, but the "
+            f"power flow ends {end} it, by the way of its controls or of a load that jumps."
+        ]
 
+    def _visit(self) -> Iterator[tuple[_State, np.ndarray]]:
+        """Put the engine at each of the other states, and give the feeder's set points there."""
+        solution = self._active.engine.Solution
+        load, generation = solution.LoadMult(), solution.GenMult()
+        for state in _OTHER_STATES:
+            solution.LoadMult(state.load * load)
+            solution.GenMult(state.generation * generation)
+            set_points = self.grid.state.set_points.copy()
+            for name, rows in self._rows.items():
+                if name.startswith("PVSystem."):
+                    set_points.real[rows] = self._shine(name, state.irradiance) / len(rows)
+                elif name in self._reader.variable:
+                    set_points[rows] *= state.load if name.startswith("Load.") else state.generation
+            yield state, set_points
 
-def _require_agreement(grid: Grid, reader: CircuitReader, path: Path, where: str) -> None:
-    error = _largest_error(grid, reader.voltages_pu(grid.circuit.source))
-    if error > AGREEMENT_PU:
-        moved = grid.positions.index[grid.positions != grid.start_positions]
-        cause = f"The power of {reader.least_faithful(grid)} differs most"
-        cause = f"{listed(moved)} moves here and not there" if len(moved) else cause
+    def _shine(self, system: str, irradiance: float) -> float:
+        """Give a PVSystem this irradiance, or what fills its rating; returns the MW on offer."""
+        active = self._active
+        active.select(system)
+        active.edit({"irradiance": irradiance})
+        if (kw := offered_kw(active)) > (most := _FULL_RATING * active.number("kva")):
+            active.edit({"irradiance": irradiance * most / kw})
+        return offered_kw(active) / 1e3
+
+    def _positions(self) -> np.ndarray:
+        return np.array([self._reader.steps.position(name) for name in self._steps.names])
+
+    def _gap(self, ours: Grid | None, set_points: np.ndarray, where: str) -> float:
+        """How far ``ours`` is from the engine's solution, once that is known to hold here."""
+        grid, theirs = self.grid, self.grid.voltage
+        volts = pd.Series(node_volts(self._active.engine))[grid.nodes.index]
+        base_kv = grid.circuit.source.bus["vn_kv"][grid.nodes["bus"]].to_numpy() / np.sqrt(3)
+        theirs[grid.nodes["position"]] = volts / 1e3 / base_kv
+        gap = np.inf if ours is None else _largest_error(grid, ours.voltage - theirs)
+        if gap > AGREEMENT_PU:
+            self._require_solution(theirs, set_points, where)
+        return gap
+
+    def _require_solution(self, theirs: np.ndarray, set_points: np.ndarray, where: str) -> None:
+        """At these voltages no control may move, and the currents must balance at each node."""
+        steps, positions, equations = self._steps, self._positions(), self.grid.circuit.equations
+        switched = np.zeros(steps.conductors.shape[0], dtype=complex)
+        if (matrix := steps.switched_matrix(positions)) is not None:
+            switched = matrix @ theirs
+            admittance = (equations.admittance + steps.conductors.T @ matrix).tocsr()
+            equations = dataclasses.replace(equations, admittance=admittance)
+        factors = equations.laws.factors_and_slopes(np.abs(equations.incidence @ theirs))[0]
+        on_p, on_q = factors @ equations.device_map
+        injected = self._injected()
+        nominal = injected.real / np.where(on_p, on_p, 1) + 1j * injected.imag / np.where(
+            on_q, on_q, 1
+        )
+        delivered = self._delivered(theirs, set_points, nominal)
+        step = _newton_step(equations, theirs, equations.device_map @ delivered)
+        error = _largest_error(self.grid, step)
+        if error > AGREEMENT_PU:
+            excess = on_p * delivered.real + 1j * on_q * delivered.imag - injected
+            by_name = {name: abs(excess[rows].sum()) for name, rows in self._rows.items()}
+            name = max(by_name, key=by_name.__getitem__, default="Vsource.source")
+            self._refuse(
+                name,
+                f"{where}: the voltages differ from those of OpenDSS by up to {error:.2g} pu. The "
+                f"power of {name} differs most, by {1e3 * by_name.get(name, 0):.3g} kVA",
+            )
+        readings = (steps.sensors @ theirs)[:, None], switched[:, None], positions[:, None]
+        targets = (
+            steps.next_positions(*readings, np.array([-np.inf]))[0][:, 0] if steps else positions
+        )
+        if len(moving := np.flatnonzero(targets != positions)):
+            name = steps.names[moving[0]].removesuffix(" reversed")
+            self._refuse(name, f"{where}: {name} moves here, and not in OpenDSS")
+
+    def _injected(self) -> np.ndarray:
+        """The engine's power in MVA by device, split equally over the phases."""
+        power = np.zeros(len(self.grid.p_mw), dtype=complex)
+        for name, rows in self._rows.items():
+            self._active.select(name)
+            power[rows] = (
+                -as_complex(self._active.engine.CktElement.Powers()).sum() / 1e3 / len(rows)
+            )
+        return power
+
+    def _delivered(
+        self, voltage: np.ndarray, set_points: np.ndarray, theirs: np.ndarray
+    ) -> np.ndarray:
+        """What the devices deliver at a voltage. On a steep curve, that is known only within a
+        range, of which this is the power nearest to ``theirs``.
+        """
+        delivered = set_points.copy()
+        if inverters := self._inverters:
+            measured = inverters.mean @ np.abs(inverters.sensors.matrix @ voltage)
+            own, other = set_points[inverters.devices], theirs[inverters.devices]
+            near = measured[:, None] + [-AGREEMENT_PU, AGREEMENT_PU]
+            ends = inverters.output(np.array([own.real, own.imag])[..., None].repeat(2, 2), near)
+            p, q = np.clip([other.real, other.imag], ends.min(axis=2), ends.max(axis=2))
+            delivered[inverters.devices] = p + 1j * q
+        return delivered
+
+    def _refuse(self, name: str, difference: str) -> None:
+        """Name those settings of the element that are known to depart, or else all of them."""
+        given, departures = self._reader.given, self._reader.departures
+        noted = [f"{name}: {how}." for how, names in departures.items() if name in names]
+        noted += given.notes_on(name)
+        settings = ", ".join(f"{k}={v}" for k, v in given.of(name).items() if k not in _PLAIN)
+        cause = " ".join(noted) or f"Its settings are {settings or 'the defaults'}."
         raise ValueError(
-            f"{path} has something that cannot be represented{where}: the voltages differ from "
-            f"those of OpenDSS by up to {error:.2g} pu. {cause}: look for unusual settings of it, "
-            "or of the solution. controls=False reads the feeder with its controls frozen."
+            f"{self._path} has something that cannot be represented{difference}. {cause} Change "
+            "that, or read the file with controls=False, which freezes the controls."
         )
 
 
-def _largest_error(grid: Grid, expected: pd.Series) -> float:
+def cut_off_notes(feeder: Feeder, grid: Grid) -> list[str]:
+    """By how much the grid's demand and generation fall short of the file's, and where."""
+    notes = []
+    for name, words in [("load", "demand"), ("sgen", "generation"), ("storage", "storage")]:
+        table, live = getattr(feeder, name), grid.circuit.devices[name]["in_service"]
+        if not live.all():
+            kw, lost = 1e3 * table["p_mw"] * table["scaling"], table[~live]
+            notes.append(
+                f"Of the file's {kw.sum():.6g} kW of {words}, {kw[~live].sum():.6g} kW are cut off "
+                f"from the source: {listed(lost['inverter'].unique(), 5)}, at bus "
+                f"{listed(lost['bus'].unique(), 5)}."
+            )
+    return notes
+
+
+def _newton_step(equations: Equations, voltage: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The mismatch of the currents, as the change of the voltages that would remove it."""
+    system, x = RealSystem(equations), np.concatenate([voltage.real, voltage.imag])
+    mismatch = system.linear @ x - system.scatter @ system.response_at(system.gather @ x, power)
+    return system.voltage(OperatingPoint(system, x, power).jacobian.solve(mismatch * system.free))
+
+
+def _largest_error(grid: Grid, difference: np.ndarray) -> float:
     """Rounding decides how far an ungrounded bus floats, so only its differences count."""
-    errors = grid.voltage[grid.nodes["position"]] - expected[grid.nodes.index]
+    errors = pd.Series(difference[grid.nodes["position"]], grid.nodes.index)
     buses = grid.nodes["bus"]
     for bus, error in errors.abs().groupby(buses).max().sort_values(ascending=False).items():
         if error > AGREEMENT_PU and not is_grounded(grid.circuit, bus):

@@ -10,49 +10,63 @@ import pandas as pd
 from jcc_networks.circuit import listed
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
-from jcc_networks.grid import Grid
+from jcc_networks.readers.dss_fields import CONTROLS, FIELDS, PASSIVE, Settings
 from jcc_networks.readers.dss_inverters import (
     HOLDS_VOLTAGE,
     LIMITS_CURRENT,
     generator_control,
     offered_kw,
     pv_control,
+    pv_departures,
     read_inv_controls,
+    requested_kvar,
     voltage_control,
 )
-from jcc_networks.readers.dss_properties import ActiveElement, as_complex
+from jcc_networks.readers.dss_properties import ActiveElement, as_complex, node_volts
+from jcc_networks.readers.dss_shapes import device_shapes, growth_factors
+from jcc_networks.readers.dss_solution import OFF
 from jcc_networks.readers.dss_steps import StepReader
+from jcc_networks.readers.fields import Use
 
-_PASSIVE = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault"}
-# Meters only watch. Switches and protection stay as the first solution leaves them.
-_WITHOUT_EFFECT = {"energymeter", "monitor", "sensor", "swtcontrol", "fuse", "relay", "recloser"}
-_CONTROLS = {"regcontrol", "capcontrol", "invcontrol"}
 _NOTABLE_CUT_OUT_PERCENT = 1.0  # files switch the cut-out off with a tiny value
+_CONTROLS_OFF = ("With ControlMode=Off, taps and capacitors are frozen and no InvControl acts.",)
 _IMPEDANCE = {"const_z_p_percent": 100.0, "const_z_q_percent": 100.0}
 _CURRENT = {"const_i_p_percent": 100.0, "const_i_q_percent": 100.0}
 
 
 class CircuitReader:
-    """Reads the engine's enabled elements; `faults` then lists what could not be represented."""
+    """Reads the engine's enabled elements; `faults` then lists what could not be represented.
 
-    def __init__(self, engine: Any, controls: bool) -> None:
+    Attributes
+    ----------
+    devices : dict
+        The full name in OpenDSS of each (table, ``inverter``) of the feeder.
+    departures : dict
+        For each way in which the feeder departs from OpenDSS, the full names of the devices.
+    variable : set
+        The full names of the devices that follow LoadMult or GenMult.
+    rated_kv : dict
+        The kV, line to line, for which each bus's transformers, loads and sources are rated.
+    """
+
+    def __init__(self, engine: Any, given: Settings, controls: bool) -> None:
         self._dss, self._active, self._controls = engine, engine.CktElement, controls
-        self._read = ActiveElement(engine)
+        self._read, self.given = ActiveElement(engine), given
         self._inv_controls: dict[str, dict[str, Any]] = {}
         self._cutting_out: list[str] = []
         self._limiting_current: list[str] = []
-        self._variable: set[str] = set()
+        self._protection: list[str] = []
         self._numbers: dict[str, int] = {}
-        self._steps = StepReader(self._read, self._numbers)
-        #: The kV, line to line, for which each bus's transformers, loads and sources are rated.
-        self.rated_kv: dict[str, list[float]] = {}
         self._elements: list[Element] = []
         self._rows: dict[str, list[dict[str, Any]]] = {"sgen": [], "load": [], "storage": []}
         self._sources: dict[str, str] = {}
-        self._volts: dict[str, complex] = {}
-        self._devices: dict[tuple[str, str], str] = {}
-        self._generation: dict[str, float] = {}  # a Generator's kW, or a PVSystem's irradiance
-        self._load_mult = engine.Solution.LoadMult()
+        self._volts = node_volts(engine)
+        self._growth = growth_factors(engine)
+        self.steps = StepReader(self._read, self._numbers)
+        self.devices: dict[tuple[str, str], str] = {}
+        self.departures: dict[str, list[str]] = {}
+        self.variable: set[str] = set()
+        self.rated_kv: dict[str, list[float]] = {}
 
     @property
     def faults(self) -> list[str]:
@@ -61,9 +75,9 @@ class CircuitReader:
     def read(self, places: dict[str, tuple[float, float]]) -> Feeder:
         """``places`` has the coordinates of buses, beside those that the engine knows."""
         circuit, bus = self._dss.Circuit, self._dss.Bus
-        self._volts = self._node_volts()
+        acting = self._controls and self._dss.Solution.ControlMode() != OFF
         readers = {
-            **dict.fromkeys(_PASSIVE, self._read_passive),
+            **dict.fromkeys(PASSIVE.lower().split(), self._read_passive),
             "vsource": self._read_source,
             "load": self._read_load,
             "generator": self._read_generator,
@@ -73,14 +87,17 @@ class CircuitReader:
         wanted = []
         for full_name in circuit.AllElementNames():
             circuit.SetActiveElement(full_name)
-            kind, name = full_name.lower().split(".", 1)
-            if not self._active.Enabled() or kind in _WITHOUT_EFFECT | _CONTROLS:
+            kind, name = full_name.split(".", 1)
+            row = FIELDS.find("New", kind)
+            if row is None or not self._active.Enabled():
                 continue
-            if kind in readers:
-                wanted.append((kind, name))
-            else:
-                self._read.refuse("this kind of element is not modelled; disable it")
-        if self._controls:
+            if row.use is Use.REFUSED:
+                self._read.refuse(f"this kind of element is not modelled; {row.reason}")
+            elif row.use is Use.NOTED:
+                self._protection.append(full_name)
+            elif row.use is Use.MODELLED and kind not in CONTROLS.split():
+                wanted.append((kind.lower(), name.lower()))
+        if acting:
             self._inv_controls = read_inv_controls(self._read)
         for kind, name in wanted:
             self._read.select(f"{kind}.{name}")
@@ -102,8 +119,8 @@ class CircuitReader:
             node: volts * np.sqrt(3) / 1e3 / vn_kv[self._sources.get(node, node.rpartition(".")[0])]
             for node, volts in self._volts.items()
         }
-        steps, sgens = self._steps, self._rows["sgen"]
-        switched = steps.read() if self._controls else []
+        steps, sgens = self.steps, self._rows["sgen"]
+        switched = steps.read() if acting else []
         sgen = device_table(sgens)
         if any(controls := [row[COLUMN] for row in sgens]):
             sgen[COLUMN] = pd.Series(controls, dtype=object)
@@ -117,45 +134,15 @@ class CircuitReader:
             _sources=self._sources,
             _elements=self._elements,
             _switched=switched,
+            shapes_mw=device_shapes(self._dss, self._growth),
             positions=pd.Series({each.name: each.position for each in switched}, dtype=float),
-            frozen=not self._controls,
-            unused=(*steps.unused, *self._unused_notes()),
+            frozen=not (acting or any(controls)),
+            unused=(
+                *steps.unused,
+                *self._unused_notes(),
+                *_CONTROLS_OFF * (acting != self._controls),
+            ),
         )
-
-    def move_to(self, generation: float, load: float) -> None:
-        """Scale the generation and the load that were read, in the engine."""
-        self._dss.Solution.LoadMult(load * self._load_mult)
-        for name, first in self._generation.items():
-            key = "kw" if name.startswith("generator.") else "irradiance"
-            if first:
-                self._dss.Text.Command(f'edit "{name}" {key}={generation * first!r}')
-
-    def set_points(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """The engine's loads and active generation, by device. An sgen's Q stays as it was read."""
-        p_mw, q_mvar = grid.p_mw.copy(), grid.q_mvar.copy()
-        for name, rows in grid.sgens.groupby("inverter").indices.items():
-            self._read.select(full_name := self._devices["sgen", name])
-            is_pv = full_name.lower().startswith("pvsystem.")
-            kw = offered_kw(self._read) if is_pv else self._read.number("kw")
-            p_mw[grid.sgens["device"].to_numpy()[rows]] = kw / 1e3 / len(rows)
-        table, loads = grid.circuit.source.load, grid.loads["device"]
-        factor = np.where(table["inverter"].isin(self._variable), self._dss.Solution.LoadMult(), 1)
-        p_mw[loads], q_mvar[loads] = table["p_mw"] * factor, table["q_mvar"] * factor
-        return p_mw, q_mvar
-
-    def positions(self, names: pd.Index) -> dict[str, float]:
-        """Where these controls are in the engine."""
-        return {name: self._steps.position(name) for name in names}
-
-    def voltages_pu(self, feeder: Feeder) -> pd.Series:
-        """The engine's complex voltages, by node."""
-        volts = pd.Series(self._node_volts())
-        buses = [node.rpartition(".")[0] for node in volts.index]
-        return volts * np.sqrt(3) / 1e3 / feeder.bus["vn_kv"][buses].to_numpy()
-
-    def _node_volts(self) -> dict[str, complex]:
-        circuit = self._dss.Circuit
-        return dict(zip(circuit.AllNodeNames(), as_complex(circuit.AllBusVolts()), strict=True))
 
     def _unused_notes(self) -> list[str]:
         notes = {
@@ -164,21 +151,9 @@ class CircuitReader:
             "The current limit of {} is not used: power is held below Vminpu too.": (
                 self._limiting_current
             ),
+            "The switches of {} stay as the first solution leaves them.": self._protection,
         }
         return [note.format(listed(names, 3)) for note, names in notes.items() if names]
-
-    def least_faithful(self, grid: Grid) -> str:
-        """The device whose power in ``grid`` is furthest from its power in OpenDSS."""
-        on_p, on_q = grid.state.point.port_factors @ grid.equations.device_map
-        injected = on_p * grid.delivered_p_mw + 1j * on_q * grid.delivered_q_mvar
-        tables = {"sgen": grid.sgens, "load": grid.loads, "storage": grid.storages}
-        errors = {}
-        for table, rows in tables.items():
-            for name, positions in rows.groupby("inverter")["device"]:
-                self._read.select(full_name := self._devices[table, name])
-                consumed = as_complex(self._active.Powers()).sum() / 1e3
-                errors[full_name] = abs(injected[positions].sum() + consumed)
-        return max(errors, key=errors.__getitem__, default="the source")
 
     def _read_passive(self, kind: str, name: str) -> None:
         nodes, admittance = self._read.nodes(), self._read.admittance()
@@ -263,10 +238,13 @@ class CircuitReader:
             self._read.refuse(f"load model {model} is not modelled; use 1 to 5, or 8")
             return
         if not load.IsDelta() and load.Rneut() >= 0 and self._read.nodes()[-1]:
-            self._read.refuse("a load's neutral impedance is not modelled; use a Reactor for it")
+            self._read.refuse(
+                "a load's neutral impedance (RNeut) is not modelled; use a Reactor for it"
+            )
+        scaling = self._growth.get(f"{kind}.{name}", 1.0)
         if self._read.text("status") == "variable":
-            self._variable.add(name)
-        scaling = self._load_mult if name in self._variable else 1.0
+            self.variable.add(self._active.Name())
+            scaling *= self._dss.Solution.LoadMult()
         power = {"p_mw": load.kW() / 1e3, "q_mvar": load.kvar() / 1e3}
         self._add("load", name, power, scaling=scaling, **(band | laws[model]))
 
@@ -278,13 +256,14 @@ class CircuitReader:
             self._read.refuse(f"generator model {model} is not modelled; use 1, 2, 3 or 7")
             return
         power = {"p_mw": generator.kW() / 1e3, "q_mvar": generator.kvar() / 1e3}
-        if model == HOLDS_VOLTAGE:  # its kW is never moved, as that resets its reactive limits
+        if self._read.text("status") == "variable":
+            self.variable.add(self._active.Name())
+        if model == HOLDS_VOLTAGE:
             power["q_mvar"] = -as_complex(self._active.Powers()).sum().imag / 1e3
             self._add_sgen(name, power, voltage_control(self._read), {})
             return
         if model == LIMITS_CURRENT and any(power.values()):
             self._limiting_current.append(self._active.Name())
-        self._generation[f"{kind}.{name}"] = generator.kW()
         control = generator_control(generator.kW(), generator.kvar(), generator.PF())
         self._add_sgen(name, power, control, {} if model == LIMITS_CURRENT else self._law())
 
@@ -292,12 +271,18 @@ class CircuitReader:
         system = self._dss.PVsystems
         system.Name(name)
         power, control = {"p_mw": system.kW() / 1e3, "q_mvar": system.kvar() / 1e3}, None
-        self._generation[f"{kind}.{name}"] = system.Irradiance()
         if self._controls:
             if self._read.number("%cutout") >= _NOTABLE_CUT_OUT_PERCENT:
                 self._cutting_out.append(self._active.Name())
-            power["p_mw"] = offered_kw(self._read) / 1e3
-            control = pv_control(self._read, self._inv_controls.get(f"{kind}.{name}"))
+            kvar, full_name = requested_kvar(self._read), self._active.Name()
+            by_factor = not kvar and "kvar" not in self.given.of(full_name)  # the later one is kept
+            control = pv_control(self._read, self._inv_controls.get(f"{kind}.{name}"), by_factor)
+            for departure in pv_departures(self._read, control, kvar):
+                self.departures.setdefault(departure, []).append(full_name)
+            kw = offered_kw(self._read)
+            if control.watt_reference == "rating":  # else volt-watt scales all that is on offer
+                kw = min(kw, self._read.number("pmpp") * self._read.number("%pmpp") / 100)
+            power = {"p_mw": kw / 1e3, "q_mvar": power["q_mvar"] if control.sets_q else kvar / 1e3}
         self._add_sgen(name, power, control, self._law())
 
     def _add_sgen(
@@ -354,9 +339,9 @@ class CircuitReader:
         if any(opened) and not all(opened):
             self._read.refuse("only some of its phases are open")
         bus = self._active.BusNames()[0].split(".")[0].lower()
-        if (table, name) in self._devices:  # a Generator and a PVSystem may share a name
+        if (table, name) in self.devices:  # a Generator and a PVSystem may share a name
             name = self._active.Name().lower()
-        self._devices[table, name] = self._active.Name()
+        self.devices[table, name] = self._active.Name()
         ports = [(a, b) if a else (b, a) for a, b in ports]
         self._rows[table] += phase_rows(
             name, bus, ports, shared, vn_kv=vn_kv, in_service=not any(opened), **columns

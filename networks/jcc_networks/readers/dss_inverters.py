@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jcc_networks.circuit import listed
 from jcc_networks.controls.inverter_control import InverterControl
-from jcc_networks.readers.dss_properties import ActiveElement
+from jcc_networks.readers.dss_fields import WAY_OUT, Settings
+from jcc_networks.readers.dss_properties import ActiveElement, as_complex, enabled
 
-#: What to do about a control that is refused.
-WAY_OUT = "disable it, or read the file with controls=False"
 #: Models of a Generator.
 HOLDS_VOLTAGE, LIMITS_CURRENT = 3, 7
 
-_MODELLED = {
-    "hysteresis_offset": "0",
-    "voltage_curvex_ref": "rated",
-    "rateofchangemode": "inactive",
-}
 _CURVES = {
     "voltvar": ["vvc_curve1"],
     "voltwatt": ["voltwatt_curve"],
@@ -38,11 +33,8 @@ def read_inv_controls(active: ActiveElement) -> dict[str, dict[str, Any]]:
     for full_name in enabled(engine, "invcontrol"):
         active.select(full_name)
         mode = active.text("combimode") or active.text("mode")
-        odd = [
-            f"{key}={active.text(key)}" for key, is_ in _MODELLED.items() if active.text(key) != is_
-        ]
         members = [name for name in active.words("derlist") if "." in name]
-        odd += [f"control of {name}" for name in members if not name.startswith("pvsystem.")]
+        odd = [f"control of {name}" for name in members if not name.startswith("pvsystem.")]
         odd += [f"a second control of {name}" for name in members if name in found]
         odd += [] if mode in _CURVES else [f"mode {mode}"]
         if odd:
@@ -51,41 +43,111 @@ def read_inv_controls(active: ActiveElement) -> dict[str, dict[str, Any]]:
         settings = {
             key: active.text(key) for key in ("refreactivepower", "voltwattyaxis", "monvoltagecalc")
         }
-        monitored = zip(active.words("monbus"), active.words("monbusesvbase"), strict=False)
+        places = zip(active.words("monbus"), active.words("monbusesvbase"), strict=False)
+        monitored = [_sensor(engine, place, float(volts)) for place, volts in places]
         curves = {key: active.text(key) for key in _CURVES[mode]}
-        own = {"name": active.engine.CktElement.Name(), "monitored": list(monitored), **settings}
-        own |= {key: _curve(engine, name) for key, name in curves.items()}
+        own = {"name": active.engine.CktElement.Name(), "monitored": monitored, **settings}
+        own |= {key: xy_curve(engine, name) for key, name in curves.items()}
         found |= dict.fromkeys(members, own)
     return found
 
 
-def enabled(engine: Any, kind: str) -> list[str]:
-    """The full names of the enabled elements of one kind."""
-    names = []
-    for name in engine.Circuit.AllElementNames():
-        if name.lower().startswith(f"{kind}."):
-            engine.Circuit.SetActiveElement(name)
-            names += [name.lower()] * engine.CktElement.Enabled()
-    return names
+def connect_across(active: ActiveElement, given: Settings) -> list[str]:
+    """Mend how the engine treats a one-phase source between two live nodes, and say so.
+
+    Its InvControl takes one node's voltage to ground for that across it, such as 120 V of 240 V.
+    And in delta, it has a third of its power wherever it turns into an impedance.
+    The engine must have a solution, so that each device has its nodes and their voltages.
+    """
+    engine, in_delta, remeasured = active.engine, [], []
+    for name in (n for kind in ("generator", "pvsystem", "storage") for n in enabled(engine, kind)):
+        active.select(name)
+        if engine.CktElement.NumPhases() == 1 and active.text("conn") == "delta":
+            first, second = engine.CktElement.NodeOrder()
+            bus = active.text("bus1").partition(".")[0]
+            active.edit({"conn": "wye", "bus1": f'"{bus}.{first}.{second}"'})
+            in_delta.append(name)
+    for control in enabled(engine, "invcontrol"):
+        active.select(control)
+        members, settings = active.words("derlist"), given.of(control)
+        split = [name for name in members if "MonBus" not in settings and _is_split(active, name)]
+        for name in split:
+            active.select(name)
+            nodes, volts = active.nodes(), 1e3 * active.number("kv")
+            bus = str(nodes[0]).partition(".")[0]
+            place = ".".join([bus, *(str(_nodes_of(engine, bus).index(n) + 1) for n in nodes)])
+            engine.Text.Command(f'new "{control}/{name.partition(".")[2]}" DERList=["{name}"]')
+            own = {key: value for key, value in settings.items() if not key.endswith("List")}
+            active.edit(own | {"MonBus": f'["{place}"]', "MonBusesVBase": f"[{volts}]"})
+        if split:
+            others = " ".join(f'"{name}"' for name in members if name not in split)
+            active.select(control)
+            active.edit({"DERList": f"[{others}]"} if others else {"Enabled": "no"})
+        remeasured += split
+    notes = {
+        "{}: the power outside VMinpu and VMaxpu, and that of Model=2, is as in wye. OpenDSS gives "
+        "one phase with Conn=delta a third of it.": in_delta,
+        "{}: the InvControl follows the voltage across the inverter. Without MonBus, OpenDSS takes "
+        "that from one end to ground, and so gives other powers.": remeasured,
+    }
+    return [note.format(listed(names, 3)) for note, names in notes.items() if names]
+
+
+def _is_split(active: ActiveElement, name: str) -> bool:
+    """Whether a device has one phase, whose second end is neither ground nor a neutral."""
+    active.select(name)
+    element = active.engine.CktElement
+    if not element.Enabled() or element.NumPhases() > 1:
+        return False
+    first, second = np.abs(as_complex(element.Voltages()))
+    return bool(second > first / 2 > 0)
+
+
+def _nodes_of(engine: Any, bus: str) -> list[str | None]:
+    """In the order in which the script first names them."""
+    return [node for node in engine.Circuit.AllNodeNames() if node.startswith(f"{bus}.")]
+
+
+def _sensor(engine: Any, place: str, volts: float) -> tuple[str | None, str | None, float]:
+    """An entry of MonBus. OpenDSS takes its numbers for places in the order of the bus's nodes."""
+    bus, *numbers = place.split(".")
+    nodes = dict(enumerate(_nodes_of(engine, bus), start=1))
+    plus, minus = numbers if len(numbers) == 2 else ([*numbers, "1"][0], "0")
+    return nodes.get(int(plus)), nodes.get(int(minus)), volts
+
+
+def requested_kvar(active: ActiveElement) -> float:
+    """The active PVSystem's fixed kvar, or 0 at a fixed power factor.
+
+    OpenDSS tells only what is delivered. In the dark, and with nothing to cut it, that is the same.
+    """
+    dark = dict.fromkeys(["irradiance", "%cutout", "%pminnovars", "%pminkvarmax"], "0")
+    dark |= dict.fromkeys(["varfollowinverter", "pfpriority"], "no")
+    before = {name: active.text(name) for name in dark if active.text(name) != dark[name]}
+    active.edit({name: dark[name] for name in before})
+    kvar = active.number("kvar")
+    active.edit(before)
+    return kvar
 
 
 def offered_kw(active: ActiveElement) -> float:
-    """What the active PVSystem would deliver without volt-watt and its limit on apparent power."""
+    """What the active PVSystem would deliver without any limit."""
     element = active.engine.CktElement
     state = dict(zip(element.AllVariableNames(), element.AllVariableValues(), strict=True))
     if not active.engine.PVsystems.kW() and state["PanelkW"] < _cut_in_kw(active):
         return 0.0
-    most = active.number("pmpp") * active.number("%pmpp") / 100
-    return min(state["PanelkW"] * state["Efficiency"], most)
+    return state["PanelkW"] * state["Efficiency"]
 
 
-def pv_control(active: ActiveElement, inv_control: dict[str, Any] | None) -> InverterControl:
-    """The control of the active PVSystem."""
+def pv_control(
+    active: ActiveElement, inv_control: dict[str, Any] | None, by_factor: bool
+) -> InverterControl:
+    """The control of the active PVSystem, which may keep its PF, not its kvar."""
     kva, pmpp = active.number("kva"), active.number("pmpp")
     giving, absorbing = active.number("kvarmax") / kva, active.number("kvarmaxabs") / kva
-    priority = "power_factor" if active.flag("pfpriority") else "var"
+    priority = "watt" if active.flag("wattpriority") else "var"
     settings: dict[str, Any] = {
-        "priority": "watt" if active.flag("wattpriority") else priority,
+        "priority": "power_factor" if active.flag("pfpriority") else priority,
         "max_p_pu": pmpp * active.number("%pmpp") / 100 / kva,
         "min_q_pu": -absorbing,
         "max_q_pu": giving,
@@ -94,17 +156,45 @@ def pv_control(active: ActiveElement, inv_control: dict[str, Any] | None) -> Inv
     thresholds = [no_vars * pmpp / 100 / kva] if no_vars > 0 else []
     thresholds += [active.number("%cutout") / 100] if active.flag("varfollowinverter") else []
     settings["vars_from_p_pu"] = max(thresholds, default=-np.inf)
-    if active.number("%pminkvarmax") > max(no_vars, 0):
-        active.refuse("%PMinkvarMax is not modelled; leave it out, or use controls=False")
     if inv_control is not None:
         settings |= _curves(active, inv_control, giving, absorbing)
-    given = json.loads(active.engine.Element.ToJSON())  # it has the later of kvar and PF
-    by_factor = "kvar" not in given and abs(factor := active.number("pf")) < 1
-    if by_factor and "volt_var" not in settings:
+    if by_factor and "volt_var" not in settings and abs(factor := active.number("pf")) < 1:
         settings["power_factor"] = factor
+        if settings["priority"] == "power_factor":  # P is cut to keep it at the limit on vars too
+            most_p = (giving if factor > 0 else absorbing) / np.tan(np.arccos(abs(factor)))
+            settings["max_p_pu"] = min(settings["max_p_pu"], most_p)
         if "volt_watt" in settings and settings["priority"] == "var":
-            settings["priority"] = "power_factor"  # InvControl lowers P, and Q follows it
+            # InvControl lowers P to the rating, and Q follows it; but not above %Pmpp on its curve.
+            above = settings["volt_watt"][:, 1].max() > settings["max_p_pu"] * (1 + 1e-9)
+            settings["priority"] = "var" if above else "power_factor"
     return InverterControl(**settings)
+
+
+def pv_departures(active: ActiveElement, control: InverterControl, kvar: float) -> Iterator[str]:
+    """Where OpenDSS does with the active PVSystem what no `InverterControl` does."""
+    kva = active.number("kva")
+    if factor := control.power_factor:
+        limits = [control.max_q_pu, -control.min_q_pu]
+        own, other = limits if factor > 0 else limits[::-1]
+        if other < min(own, control.max_p_pu * np.tan(np.arccos(abs(factor)))):
+            yield (
+                "kvarMax and kvarMaxAbs each limit their own side. At a fixed PF, OpenDSS jumps to "
+                "the larger once the smaller is passed"
+            )
+        in_doubt = control.priority == "var" or control.watt_reference == "available"
+        prioritised = active.flag("wattpriority") or active.flag("pfpriority")
+        if control.volt_watt and in_doubt and not prioritised and control.max_p_pu > abs(factor):
+            yield (
+                "one priority holds at the rating. With this VoltWattYAxis, OpenDSS keeps the PF "
+                "at some voltages and the vars at others; WattPriority or PFPriority settles it"
+            )
+    elif active.flag("pfpriority") and (
+        control.volt_var or not control.min_q_pu * kva <= kvar <= control.max_q_pu * kva
+    ):
+        yield (
+            "PFPriority acts only at the rating, on the vars that are asked for. OpenDSS also "
+            "cuts the active power at the limit on vars"
+        )
 
 
 def generator_control(kw: float, kvar: float, power_factor: float) -> InverterControl | None:
@@ -152,27 +242,17 @@ def _curves(
 
 
 def _monitored(active: ActiveElement, control: dict[str, Any]) -> list[Any]:
-    """OpenDSS measures a wye inverter to ground, even if it is connected to a neutral."""
-    sensors = []
-    for place, volts in control["monitored"]:
-        bus, *numbers = place.split(".")
-        plus, minus = ([f"{bus}.{n}" if n != "0" else None for n in numbers or ["1"]] + [None])[:2]
-        sensors.append((plus, minus, float(volts)))
-    if not sensors:
-        nodes, phases = active.nodes(), active.engine.CktElement.NumPhases()
-        delta = active.text("conn") in ("delta", "ll")
-        volts = 1e3 * active.number("kv") / (np.sqrt(3) if phases > 1 and not delta else 1)
-        for phase in range(phases):
-            sensors.append(
-                (nodes[phase], nodes[(phase + 1) % len(nodes)] if delta else None, volts)
-            )
+    """OpenDSS measures each phase to ground, even in delta or with a neutral."""
+    phases = active.engine.CktElement.NumPhases()
+    volts = 1e3 * active.number("kv") / (np.sqrt(3) if phases > 1 else 1)
+    sensors = control["monitored"] or [(node, None, volts) for node in active.nodes()[:phases]]
     if len(sensors) > 1 and control["monvoltagecalc"] != "avg":
         reason = f"MonVoltageCalc={control['monvoltagecalc']} is not modelled; {WAY_OUT}"
         active.refuse(reason, control["name"])
     return sensors
 
 
-def _curve(engine: Any, name: str) -> np.ndarray:
+def xy_curve(engine: Any, name: str) -> np.ndarray:
     curves = engine.XYCurves
     curves.Name(name)
     points = np.column_stack([curves.XArray(), curves.YArray()])

@@ -2,15 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jcc_networks.circuit import listed
 
+#: OpenDSS's option to rebuild the whole admittance matrix.
+REBUILD_ALL = 2
+
 
 def as_complex(pairs: Any) -> np.ndarray:
     return np.array(pairs, dtype=float).view(complex)
+
+
+def node_volts(engine: Any) -> dict[str, complex]:
+    circuit = engine.Circuit
+    return dict(zip(circuit.AllNodeNames(), as_complex(circuit.AllBusVolts()), strict=True))
+
+
+def enabled(engine: Any, kind: str) -> list[str]:
+    """The full names of the enabled elements of one kind."""
+    engine.Circuit.SetActiveClass(kind)
+    names = []
+    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else []:
+        engine.Circuit.SetActiveElement(f"{kind}.{name}")
+        names += [f"{kind}.{name}".lower()] * engine.CktElement.Enabled()
+    return names
 
 
 class ActiveElement:
@@ -29,6 +48,10 @@ class ActiveElement:
 
     def select(self, full_name: str) -> None:
         self.engine.Circuit.SetActiveElement(full_name)
+
+    def edit(self, settings: Mapping[str, object]) -> None:
+        words = " ".join(f"{name}={value}" for name, value in settings.items())
+        self.engine.Text.Command(f'edit "{self._element.Name()}" {words}')
 
     def text(self, name: str) -> str:
         return self.engine.Properties.Value(name).strip().lower()

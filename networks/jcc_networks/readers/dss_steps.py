@@ -11,10 +11,9 @@ import numpy as np
 from jcc_networks.controls.steps import AdmittanceTable
 from jcc_networks.controls.switching import Band, CapacitorControl, Phase, PowerDirection, Regulator
 from jcc_networks.feeder import SwitchedElement
-from jcc_networks.readers.dss_inverters import WAY_OUT, enabled
-from jcc_networks.readers.dss_properties import ActiveElement, as_complex
+from jcc_networks.readers.dss_fields import WAY_OUT
+from jcc_networks.readers.dss_properties import REBUILD_ALL, ActiveElement, as_complex, enabled
 
-_SERIES_AND_SHUNT = 2  # OpenDSS's option to rebuild the whole admittance matrix
 _ACTION_REVERSE = "1"  # in the control queue, whose columns 3 and 5 hold the action and the name
 _CAPACITOR_KINDS = ("voltage", "current", "kvar", "powerfactor")
 
@@ -83,7 +82,7 @@ class StepReader:
             }
             for name, table in going.items():
                 self._movers[name](table.positions[step])
-            self._dss.Solution.BuildYMatrix(_SERIES_AND_SHUNT, False)
+            self._dss.Solution.BuildYMatrix(REBUILD_ALL, False)
             for name, table in going.items():
                 self._active.select(name)
                 table.admittances[step] = self._active.admittance()
@@ -182,7 +181,7 @@ class StepReader:
         """OpenDSS reads one phase of a remote bus."""
         bus, *numbers = self._active.text("bus").split(".")
         if bus and delta:
-            self._active.refuse(f"a remote bus behind a delta winding is not modelled; {WAY_OUT}")
+            self._active.refuse(f"a remote Bus behind a delta winding is not modelled; {WAY_OUT}")
         return [(f"{bus}.{(numbers or ['1'])[0]}", None)] if bus else []
 
     def _regulator_rule(
@@ -191,10 +190,19 @@ class StepReader:
         number, flag = self._active.number, self._active.flag
         remote, phase = bool(self._active.text("bus")), self._phase("ptphase")
         reversible = (flag("reversible") or flag("cogen")) and not remote
+        forward = Band(
+            number("vreg"), number("band"), complex(number("r"), number("x")), number("ldc_z")
+        )
+        # The forward settings decide whether there is compensation, and its kind, in reverse too.
+        by_impedance = forward.compensator and not forward.compensator_z
+        reverse = Band(
+            number("revvreg"),
+            number("revband"),
+            complex(number("revr"), number("revx")) if by_impedance else 0j,
+            number("rev_z") if forward.compensator_z else 0.0,
+        )
         return Regulator(
-            forward=Band(
-                number("vreg"), number("band"), complex(number("r"), number("x")), number("ldc_z")
-            ),
+            forward=forward,
             phases=phases,
             phase=0 if phases == 1 else phase,
             pt_ratio=number("ptratio"),
@@ -207,12 +215,7 @@ class StepReader:
             limit_volts=number("vlimit") if number("vlimit") > 0 else np.inf,
             delay=number("delay"),
             inverse_time=flag("inversetime"),
-            reverse=Band(
-                number("revvreg"),
-                number("revband"),
-                complex(number("revr"), number("revx")),
-                number("rev_z"),
-            ),
+            reverse=reverse,
             on_reverse="neutral"
             if flag("revneutral")
             else "cogen"
@@ -240,10 +243,9 @@ class StepReader:
             self.unused.append(f"{name} switches by the clock, so its capacitor stays as it is.")
             return
         odd = f"type={kind}" if kind not in _CAPACITOR_KINDS else ""
-        odd = odd or next((key for key in ("vbus", "usermodel") if active.text(key)), "")
         terminal = self._terminal(active.text("element"), int(active.number("terminal")))
         if kind != "voltage" and not terminal.conductors:
-            odd = odd or "a current measured in a load, generator or source"
+            odd = odd or "a current in an Element that is a load, generator or source"
         if odd:
             active.refuse(f"{odd} is not modelled; {WAY_OUT}", name)
         if odd or not self._claim(element, name):

@@ -9,15 +9,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jcc_networks.circuit import as_list, check_number, refuse
+from jcc_networks.circuit import as_list, check_number, listed, refuse
 from jcc_networks.feeder import Feeder
 from jcc_networks.load_flow.operating_point import NotConverged
-from jcc_networks.readers.dss_check import check_agreement, check_bases, solve_precisely
+from jcc_networks.readers.dss_check import Comparison, check_bases, cut_off_notes
 from jcc_networks.readers.dss_circuit import CircuitReader
+from jcc_networks.readers.dss_fields import Settings, options
+from jcc_networks.readers.dss_inverters import connect_across
+from jcc_networks.readers.dss_properties import ActiveElement
 from jcc_networks.readers.dss_script import Script
-from jcc_networks.readers.dss_shapes import device_shapes
-
-_CONTROLS_OFF = -1
+from jcc_networks.readers.dss_solution import (
+    OFF,
+    hold_protection,
+    solve_first,
+    solve_without_controls,
+)
 
 
 def from_opendss(
@@ -32,6 +38,7 @@ def from_opendss(
     OpenDSS executes the script, so read only files that you trust. Its reports and plots are
     skipped. The circuit is then solved once: where that leaves regulators and switched capacitors
     are their present positions. PVSystem and Generator elements become sgens, one for each phase.
+    What the feeder passes over is listed in its ``unused``.
 
     Parameters
     ----------
@@ -48,8 +55,8 @@ def from_opendss(
     ------
     ValueError
         With the file and line that OpenDSS refuses, or with all elements that cannot be
-        represented, or if the feeder's voltages differ from those of OpenDSS by 1e-4 pu, at
-        the state in the file or at two others.
+        represented, or if OpenDSS's solution does not hold in the feeder to 1e-4 pu: at the
+        state in the file, with no sun, at full rating, or in reverse flow.
 
     Examples
     --------
@@ -70,31 +77,43 @@ def from_opendss(
     for base in bases:
         check_number("Each of voltage_bases_kv", base, low=1e-3)
     with _engine() as engine:
+        engine.Text.Command("new circuit.defaults")
+        default_options = options(engine)
+        engine.Text.Command("clear")
         script = _run(engine, path, encoding)
         if bases:
             engine.Settings.VoltageBases([float(base) for base in bases])
             engine.Text.Command("calcvoltagebases")
-        mode = engine.Solution.ModeID().lower()
-        failure = solve_precisely(engine)
-        if not controls and failure.startswith("its controls hunt"):
-            engine.Text.Command("set controlmode=off")
-            failure = solve_precisely(engine)
-        reader = CircuitReader(engine, controls and engine.Solution.ControlMode() != _CONTROLS_OFF)
+        given, notes = Settings(engine, default_options), _enter_snapshot_mode(engine)
+        found = given.review(controls and engine.Solution.ControlMode() != OFF)
+        solve_without_controls(engine)
+        notes += found.notes + connect_across(ActiveElement(engine), given)
+        failure = solve_first(engine, controls)
+        reader = CircuitReader(engine, given, controls)
         feeder = reader.read(script.places)
-        refuse(reader.faults, str(path))  # first, as they may be why there is no solution
+        refuse(found.faults + reader.faults, str(path))  # first, as they may be why it failed
         if failure:
             raise NotConverged(f"OpenDSS cannot solve {path}: {failure}")
-        if not mode.startswith("snap"):
-            note = (
-                f"The script ends in {mode} mode, but is read as a snapshot: loads and PV are at "
-                "their nominal power, not on their shapes. Set their powers, or run a study."
-            )
-            warnings.warn(note, stacklevel=2)
-            feeder.unused += (note,)
-        feeder.shapes_mw = device_shapes(engine)
-        check_agreement(feeder, reader, engine, path)
+        notes += [f"{listed(names, 3)}: {how}." for how, names in reader.departures.items()]
+        hold_protection(engine)
+        comparison = Comparison(feeder, reader, engine, path)
+        notes += cut_off_notes(feeder, comparison.grid) + comparison.run(other_states=controls)
+    feeder.unused += (*notes, *comparison.unchecked)
+    for note in notes:
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
     check_bases(feeder, reader.rated_kv, path)
     return feeder
+
+
+def _enter_snapshot_mode(engine: Any) -> list[str]:
+    """Returns a sentence if the script ends in another mode."""
+    if (mode := engine.Solution.ModeID().lower()).startswith("snap"):
+        return []
+    engine.Text.Command("set mode=snapshot")
+    return [
+        f"The script ends in {mode} mode, but is read as a snapshot: loads and PV are at their "
+        "nominal power, not on their shapes. Set their powers, or run a study."
+    ]
 
 
 def _run(engine: Any, path: Path, encoding: str | None) -> Script:
