@@ -21,6 +21,7 @@ COMMANDS = {
         "-m benchmarks.screening",
     ],
     "networks.md": ["-m benchmarks.power_flow"],
+    "three-phase.md": ["-m benchmarks.random_circuits"],
     "ac.md": ["-m pytest -q -s -W ignore tests/opf/test_physics.py tests/opf/test_three_phase.py"],
     "controls.md": [
         "examples/local_controls.py",
