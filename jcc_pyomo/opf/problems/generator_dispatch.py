@@ -19,8 +19,8 @@ from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
 class GeneratorDispatch(OptimalPowerFlow):
     """The cheapest schedule and participation factors that keep a grid within all its limits.
 
-    Each unit gives ``p_mw - participation * (the total excess of uncertain injections)``, and the
-    limits of all units and branches hold together with probability 1 - epsilon.
+    Each unit gives ``p_mw - participation * (the excess of its island's uncertain injections)``.
+    The limits of all units and branches hold together with probability 1 - epsilon.
 
     Parameters
     ----------

@@ -50,19 +50,22 @@ class TransmissionDispatch(Dispatch):
 
     @cached_property
     def generation(self) -> pd.DataFrame:
-        """Each unit's name, bus, p_mw and participation; under AC also q_mvar and vm_pu."""
+        """Each unit's name, bus, p_mw and participation; under AC also q_mvar and vm_pu.
+
+        Powers are injections: those of a load or of a charging storage are negative.
+        """
         return self._by_step(lambda t: without_converters(self._units(t)))
 
     @property
     def participation(self) -> pd.Series:
-        """Each unit's share of the total forecast error."""
+        """Each unit's share of its island's forecast error."""
         return self.generation.participation
 
     @cached_property
     def reserves(self) -> pd.DataFrame:
         """Each unit's up_mw and down_mw, which its response passes with probability epsilon."""
         factors = self.participation
-        totals = np.repeat(self._reserve_mw, len(factors) // len(self._reserve_mw), axis=0)
+        totals = self._reserve_mw[:, without_converters(self._point.units).island].reshape(-1, 2)
         return pd.DataFrame(totals, factors.index, ["up_mw", "down_mw"]).mul(factors, axis=0)
 
     @cached_property
@@ -144,13 +147,17 @@ class TransmissionDispatch(Dispatch):
         powers = schedule.scheduled(schedule.mean.state)[step]
         injections, driven = schedule.injections, schedule.set_points(schedule.mean)[step, :, 0]
         np.add.at(powers, injections.devices, driven * np.where(injections.reactive, 1j, 1))
-        powers.real[schedule.units.device] = units.p_mw
-        if (
-            left_out := units.participation[units.index.get_level_values(0) == "sgen"].sum()
-        ) > 1e-6:
+        devices, sign = schedule.units.device, schedule.units.sign.to_numpy()
+        powers.real[devices] = sign * units.p_mw
+        if "q_mvar" in units:
+            tied = schedule.units.q_mvar_per_mw.notna()
+            powers.imag[devices[tied]] = (sign * units.q_mvar)[tied]
+        weighted = units.index.get_level_values(0).isin(["gen", "ext_grid"])
+        if (left_out := units.participation[~weighted].sum() / len(grid.references)) > 1e-6:
             warnings.warn(
-                f"Sgens take {left_out:.0%} of the error, which pandapower's distributed slack "
-                "cannot give them. To replay an error, move them by their participation yourself.",
+                f"Sgens, loads and storages take {left_out:.0%} of the error, which pandapower's "
+                "distributed slack cannot give them. To replay an error, move them by their "
+                "participation yourself.",
                 stacklevel=2,
             )
         nodes = pd.DataFrame(self._tables[step][0])
@@ -184,7 +191,7 @@ class TransmissionDispatch(Dispatch):
                 panel.set_title(f"Risk of branches and units{when}")
             else:
                 units = self._ranked(step).join(grid.units[["min_p_mw", "max_p_mw"]])
-                pictures.draw_generation(panel, units).set_title(f"UnitSchedule and reserves{when}")
+                pictures.draw_generation(panel, units).set_title(f"Schedule and reserves{when}")
         return axes[0]
 
     def _summary(self) -> Summary:
@@ -241,6 +248,7 @@ class TransmissionDispatch(Dispatch):
         nodes = self._tables[step][0]
         regulating = self._flow.grid.reactive_split(nodes["regulating_mvar"])[units.index]
         q_mvar = np.where(np.isnan(schedule.q_mvar[step]), regulating, schedule.q_mvar[step])
+        q_mvar += units.q_mvar_per_mw.fillna(0).to_numpy() * (p_mw - schedule.p_mw[step])
         return table.assign(q_mvar=q_mvar, vm_pu=nodes["vm_pu"][units.node])
 
     @cached_property

@@ -30,7 +30,7 @@ def risk_by_place(
             if kind in ("flow", "angle", "outage"):
                 branch = row.element[0] if kind == "outage" else row.element
                 at_branches[branch] = max(at_branches[branch], risk)
-            elif kind in ("p", "ramp", "v", "q"):
+            elif kind in ("p", "ramp", "energy", "v", "q"):
                 bus = row.element if kind in ("v", "q") else grid.units.bus.get(row.element)
                 at_buses[bus] = max(at_buses.get(bus, 0.0), risk)
     by_pair: dict[Any, float] = defaultdict(float)

@@ -7,7 +7,7 @@ table.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from fnmatch import fnmatchcase
@@ -27,7 +27,7 @@ class Use(Enum):
     REFUSED = "Refused"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fields:
     """Fields that are treated alike. Names are split at spaces, and may hold ``*`` and ``?``.
 
@@ -70,6 +70,11 @@ class FieldTable:
             self._found[kind, name] = next(covering, None)
         return self._found[kind, name]
 
+    def unmodelled(self, kind: str, names: Iterable[Hashable]) -> list[Hashable]:
+        """Those of the fields that must be named if they are set."""
+        rows = {name: self.find(kind, str(name)) for name in names}
+        return [n for n, row in rows.items() if not row or row.use in (Use.NOTED, Use.REFUSED)]
+
     def review(
         self, kind: str, elements: pd.DataFrame, defaults: Mapping[str, object] | None = None
     ) -> Findings:
@@ -77,28 +82,32 @@ class FieldTable:
 
         ``defaults`` are for a format whose own tool can tell them; they go before the table's.
         """
-        findings = Findings()
-        for name in elements.columns:
+        alike: dict[tuple[Fields | None, str], list[str]] = {}
+        for name in self.unmodelled(kind, elements.columns):
             row = self.find(kind, str(name))
-            if row and row.use in (Use.MODELLED, Use.NO_EFFECT):
-                continue
-            default = (defaults or {}).get(name, row.default if row else None)
+            default = (defaults or {}).get(str(name), row.default if row else None)
             labels = elements.index[[_is_set(value, default) for value in elements[name]]]
-            if not len(labels):
-                continue
-            where = kind if labels[0] == _ONLY else f"{kind} {listed(labels)}"
+            if len(labels):
+                where = kind if labels[0] == _ONLY else f"{kind} {listed(labels)}"
+                alike.setdefault((row, where), []).append(str(name))
+        findings = Findings()
+        for (row, where), names in alike.items():
+            verb = "is" if len(names) == 1 else "are"
+            subject = f"{where}: {', '.join(names)} {verb}"
             if row is None:
-                findings.notes.append(f"{where}: {name} is not a known field, and is not used.")
+                known = "a known field" if len(names) == 1 else "known fields"
+                findings.notes.append(f"{subject} not {known}, and {verb} not used.")
             elif row.use is Use.NOTED:
-                findings.notes.append(f"{where}: {name} is not used; {row.reason}.")
+                findings.notes.append(f"{subject} not used; {row.reason}.")
             else:
-                findings.faults.append(f"{where}: {name} is not modelled; {row.reason}")
+                findings.faults.append(f"{subject} not modelled; {row.reason}")
         return findings
 
     def review_settings(self, kind: str, settings: Mapping[str, object]) -> Findings:
         """Review what a network has only once, such as its options or the names of its tables."""
-        once = {name: pd.Series([value], [_ONLY], object) for name, value in settings.items()}
-        return self.review(kind, pd.DataFrame(once))
+        names = map(str, self.unmodelled(kind, settings))
+        once = {name: pd.Series([settings[name]], [_ONLY], object) for name in names}
+        return self.review(kind, pd.DataFrame(once)) if once else Findings()
 
     def markdown(self) -> str:
         """The table for the docs, without the fields that have no effect."""

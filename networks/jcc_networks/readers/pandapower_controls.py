@@ -15,7 +15,7 @@ from pandapower.pypower import idx_gen
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jcc_networks.circuit import listed
+from jcc_networks.circuit import REACTIVE_LIMITS, listed
 from jcc_networks.controls.control_set import FROZEN_KEY, ControlSet, ReactiveLimits
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl, stored_control
 from jcc_networks.controls.inverters import Inverters, curve_base_volts
@@ -46,6 +46,62 @@ def faults(net: pp.pandapowerNet) -> Iterator[str]:
         for element in _elements(each):
             if (other := taken.setdefault(element, index)) != index:
                 yield f"controller {other} and {index} both control {element[0]} {element[1]}"
+
+
+def differences(net: pp.pandapowerNet) -> Iterator[str]:
+    """Where the controllers may end elsewhere than in ``runpp(run_control=True)``."""
+    acting = {} if net.get(FROZEN_KEY) else dict(_modelled(net))
+    steppers = [i for i, each in acting.items() if not isinstance(each, der.DERController)]
+    step_levels = [level for i in steppers for level in _levels(net, i)]
+    found: dict[str, list[int]] = {}
+    for index, each in acting.items():
+        if index in steppers:
+            reasons = _step_differences(net, each)
+        else:
+            reasons = _inverter_differences(net, each, _levels(net, index), step_levels)
+        for reason in reasons:
+            found.setdefault(reason, []).append(index)
+    return (f"controller {listed(which)}: {reason}." for reason, which in found.items())
+
+
+def _step_differences(
+    net: pp.pandapowerNet, each: control.basic_controller.Controller
+) -> Iterator[str]:
+    if not getattr(each, "check_step_bounds", True):
+        yield "check_step_bounds=False is not used; the step stays from 0 to max_step"
+    if isinstance(each, control.ContinuousTapControl) and any(
+        net[table].tap_step_percent[index] < 0 for table, index in _elements(each)
+    ):
+        yield "with a negative tap_step_percent, pandapower moves the tap away from vm_set_pu"
+
+
+def _inverter_differences(
+    net: pp.pandapowerNet,
+    each: der.DERController,
+    levels: tuple[float, ...],
+    step_levels: list[float],
+) -> Iterator[str]:
+    follows_voltage = isinstance(each.q_model, der.QModelQVCurve)
+    if any(step <= levels[0] or (follows_voltage and step > levels[-1]) for step in step_levels):
+        yield (
+            "a DERController settles here before and after each move of a tap or shunt, whatever "
+            "its level, so they may end elsewhere than in pandapower"
+        )
+    if net.sgen.reindex(each.element_index, columns=REACTIVE_LIMITS).notna().any(axis=None):
+        yield "the sgen's min_q_mvar and max_q_mvar hold here, and not in pandapower"
+    constant = isinstance(each.q_model, der.QModelConstQ | der.QModelCosphiSn | None)
+    if each.q_prio and not constant and np.isfinite(each.saturate_sn_mva).any():
+        yield (
+            "at saturate_sn_mva, the power that q_prio leaves in pandapower depends on its "
+            "iteration. Here Q follows the available power and the final voltage"
+        )
+
+
+def reset_shunts(net: pp.pandapowerNet) -> None:
+    """Switch off the shunts whose controllers start each run from there."""
+    for _, each in () if net.get(FROZEN_KEY) else _modelled(net):
+        if getattr(each, "reset_at_init", False):
+            net.shunt.loc[each.shunt_index, "step"] = 0
 
 
 def compile_controls(

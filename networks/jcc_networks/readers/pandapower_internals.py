@@ -16,6 +16,15 @@ from pandapower.pd2ppc import _pd2ppc, _pd2ppc_recycle
 from pandapower.pypower import idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
+#: The options of ``runpp`` that change the branches' admittances, with their defaults.
+MODEL_OPTIONS = {
+    "trafo_model": "t",
+    "trafo3w_losses": "hv",
+    "switch_rx_ratio": 2,
+    "consider_line_temperature": False,
+    "neglect_open_switch_branches": False,
+}
+
 
 class SolvedCase:
     """The PYPOWER case that ``runpp`` has left in a net.
@@ -105,15 +114,14 @@ def unsolved_case(
     _add_ppc_options(
         net,
         calculate_voltage_angles=True,
-        trafo_model=net.user_pf_options.get("trafo_model", "t"),
         check_connectivity=True,
         mode="dc",
-        switch_rx_ratio=2,
         init_vm_pu="flat",
         init_va_degree="flat",
         enforce_q_lims=False,
         enforce_p_lims=False,
         recycle=None,
+        **MODEL_OPTIONS | net.user_pf_options,
     )
     _, case = _pd2ppc(net)
     return case, net._pd2ppc_lookups["bus"], net._pd2ppc_lookups["branch"]

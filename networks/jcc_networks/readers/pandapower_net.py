@@ -31,21 +31,9 @@ from jcc_networks.circuit import (
 from jcc_networks.load_flow.equations import Equations, incidence_matrix
 from jcc_networks.load_flow.operating_point import NotConverged
 from jcc_networks.load_flow.voltage_laws import VoltageLaws
-from jcc_networks.readers import pandapower_controls
+from jcc_networks.readers import pandapower_controls, pandapower_fields
 from jcc_networks.readers.pandapower_internals import SolvedCase, forget_case
 
-_UNSUPPORTED_TABLES = {
-    **dict.fromkeys(["svc", "ssc", "tcsc"], "FACTS devices are not modelled"),
-    **dict.fromkeys(
-        ["vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc", "load_dc", "source_dc"],
-        "DC grids and their converters are not modelled",
-    ),
-}
-_UNSUPPORTED_OPTIONS = {
-    "enforce_p_lims": "active power is not clipped to limits",
-    "distributed_slack": "the slack is not distributed",
-    "tdpf": "line temperatures do not follow the current",
-}
 # These choose how runpp works, not what it solves, and would hide its matrices.
 _SOLVER_OPTIONS = {"algorithm", "recycle", "only_v_results", "numba", "lightsim2grid"}
 # The first solution is without controls; they act afterwards, here.
@@ -68,8 +56,10 @@ _ZIP_COLUMNS = {
 
 def compile_net(net: pp.pandapowerNet, enforce_q_lims: bool = False) -> Circuit:
     """The circuit of ``net`` at its set points. The net is not changed."""
-    refuse([*faults(net), *pandapower_controls.faults(net)])
+    found = pandapower_fields.review(net, pandapower_fields.FEEDER)
+    refuse([*found.faults, *faults(net), *pandapower_controls.faults(net)])
     source = snapshot(net)
+    pandapower_controls.reset_shunts(source)
     case = SolvedCase(_solved(source))
     internal = case.internal
     if "V" not in internal or len(internal["V"]) == len(internal["ref"]):
@@ -106,11 +96,15 @@ def compile_net(net: pp.pandapowerNet, enforce_q_lims: bool = False) -> Circuit:
         ends=_branch_ends(case, branches),
         edges=_edges(net, nodes.index),
         controls=controls,
-        unused=tuple(_unused(net, devices["sgen"], enforce)),
+        unused=(
+            *pandapower_fields.unsupplied(net, nodes.index),
+            *_unused(net, devices["sgen"]),
+            *found.notes,
+        ),
     )
 
 
-def _unused(net: pp.pandapowerNet, sgens: pd.DataFrame, enforce_q_lims: bool) -> Iterator[str]:
+def _unused(net: pp.pandapowerNet, sgens: pd.DataFrame) -> Iterator[str]:
     """What the net holds and the power flow passes over. What makes it wrong is warned of, too."""
     for name in ("asymmetric_load", "asymmetric_sgen"):
         table = net[name][net[name].in_service.to_numpy(dtype=bool)]
@@ -123,13 +117,9 @@ def _unused(net: pp.pandapowerNet, sgens: pd.DataFrame, enforce_q_lims: bool) ->
             )
             warnings.warn(note, stacklevel=5)
             yield note
-    if enforce_q_lims:
-        for name in ("gen", "sgen"):
-            if (curved := optional_column(net[name], "reactive_capability_curve") > 0).any():
-                yield (
-                    f"The reactive capability curve of {name} {listed(net[name].index[curved])} "
-                    "is not used; min_q_mvar and max_q_mvar are."
-                )
+    for note in pandapower_controls.differences(net):
+        warnings.warn(note, stacklevel=5)
+        yield note
     beyond = (sgens.q_mvar < sgens.min_q_mvar) | (sgens.q_mvar > sgens.max_q_mvar)
     if len(outside := sgens.index[beyond & sgens.in_service]):
         yield f"The q_mvar of sgen {listed(outside)} is taken as given, beyond its limits."
@@ -141,13 +131,7 @@ def _unused(net: pp.pandapowerNet, sgens: pd.DataFrame, enforce_q_lims: bool) ->
 
 
 def faults(net: pp.pandapowerNet) -> Iterator[str]:
-    for name, reason in _UNSUPPORTED_TABLES.items():
-        if name in net and len(net[name]) and net[name].in_service.any():
-            used = net[name].index[net[name].in_service.to_numpy(dtype=bool)]
-            yield f"{name} {listed(used)}: {reason}; set in_service to False"
-    for option, reason in _UNSUPPORTED_OPTIONS.items():
-        if net.user_pf_options.get(option):
-            yield f"user_pf_options has {option}, but {reason}; remove the option"
+    """What keeps pandapower from solving the net."""
     for name in ("f_hz", "sn_mva"):
         if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
             yield f"net.{name} must be a positive number, got {net[name]!r}"

@@ -24,7 +24,7 @@ from jcc_networks.controls.inverter_control import COLUMN
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
 from jcc_networks.grid import Grid
 from jcc_networks.load_flow.operating_point import NotConverged
-from jcc_networks.readers import pandapower_controls, pandapower_net
+from jcc_networks.readers import pandapower_controls, pandapower_fields, pandapower_net
 from jcc_networks.readers.pandapower_internals import SequenceNetworks
 
 _TURN = np.exp(2j * np.pi / 3)
@@ -52,7 +52,8 @@ _SHARED = [
 
 
 def to_feeder(net: pp.pandapowerNet) -> Feeder:
-    refuse([*pandapower_net.faults(net), *_faults(net)])
+    found = pandapower_fields.review(net, pandapower_fields.FEEDER)
+    refuse([*found.faults, *pandapower_net.faults(net), *_faults(net)])
     sequences = SequenceNetworks(_solved(net))
     position = sequences.bus_positions
     live = position[(position < len(sequences.base_kv)) & net.bus.in_service.astype(bool)]
@@ -96,6 +97,7 @@ def to_feeder(net: pp.pandapowerNet) -> Feeder:
         _voltage=pd.Series(np.concatenate(list(volts.values())), _nodes(list(volts))),
         _sources=sources,
         _elements=elements,
+        unused=(*pandapower_fields.unsupplied(net, live.index), *found.notes, *_unused(net)),
     )
     _check_against_runpp_3ph(feeder)
     feeder.frozen = bool(net.get(FROZEN_KEY))
@@ -122,6 +124,11 @@ def _faults(net: pp.pandapowerNet) -> Iterator[str]:
                 f"controller {index}: {type(each).__name__} is not carried over to three phases; "
                 "set in_service to False, or use freeze_controls"
             )
+
+
+def _unused(net: pp.pandapowerNet) -> Iterator[str]:
+    if net.user_pf_options:
+        yield f"In three phases, user_pf_options is not used: {listed(net.user_pf_options)}."
 
 
 def _solved(net: pp.pandapowerNet) -> pp.pandapowerNet:

@@ -1,7 +1,8 @@
 """AC power flow with a distributed slack, for many draws at once.
 
-The unknowns are the angles, the magnitudes at nodes that no unit regulates, and one slack power of
-which each node injects a given share. All arrays have a column for each draw or direction.
+The unknowns are the angles, the magnitudes at nodes that no unit regulates, and for each island
+a slack power of which each of its nodes injects a given share. All arrays have a column for each
+draw or direction.
 """
 
 from __future__ import annotations
@@ -47,6 +48,7 @@ class Readings(NamedTuple):
     angle_difference_degree: np.ndarray
     from_mva: np.ndarray
     to_mva: np.ndarray
+    #: By island.
     slack_mw: np.ndarray
 
 
@@ -60,7 +62,8 @@ class DistributedSlackFlow:
         Where the iterations start. The regulated nodes keep its magnitudes.
     regulated : bool array by node
     shares : array by node
-        Of the slack power; they add up to 1.
+        Of the slack power; in each island they add up to 1. An imaginary part is the reactive power
+        that goes with it at a fixed power factor.
     """
 
     def __init__(
@@ -72,14 +75,15 @@ class DistributedSlackFlow:
     def solve(self, injection_mva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The voltages and the slack power for the devices' injections. NaN without a solution."""
         power = injection_mva + self.grid.fixed_mva[:, None]
-        voltage, slack = np.empty_like(power), np.empty(power.shape[1])
+        draws = power.shape[1]
+        voltage, slack = np.empty_like(power), np.empty((len(self.grid.references), draws))
         size = max(_BATCH // len(power), 8)
         with np.errstate(all="ignore"):  # a draw that diverges overflows
-            for start in range(0, len(slack), size):
+            for start in range(0, draws, size):
                 batch = slice(start, start + size)
-                voltage[:, batch], slack[batch] = self._iterate(power[:, batch], newton=False)
-            for draw in np.flatnonzero(np.isnan(slack)):
-                voltage[:, [draw]], slack[[draw]] = self._iterate(power[:, [draw]], newton=True)
+                voltage[:, batch], slack[:, batch] = self._iterate(power[:, batch], newton=False)
+            for draw in np.flatnonzero(np.isnan(slack[0])):
+                voltage[:, [draw]], slack[:, [draw]] = self._iterate(power[:, [draw]], newton=True)
         return voltage, slack
 
     def readings(self, injection_mva: np.ndarray) -> Readings:
@@ -89,7 +93,7 @@ class DistributedSlackFlow:
             voltage[at] * np.conj(matrix @ voltage) for at, matrix in self._terminals
         )
         (_, _), (first, _), (second, _) = self._terminals
-        needed = (nodes - injection_mva - self.grid.fixed_mva[:, None]).imag
+        needed = (nodes - injection_mva - self.grid.fixed_mva[:, None] - self._shared(slack)).imag
         across = np.angle(voltage[first] * np.conj(voltage[second]), deg=True)
         return Readings(np.abs(voltage), needed, across, start, end, slack)
 
@@ -105,7 +109,12 @@ class DistributedSlackFlow:
         )
         across = np.degrees(self.grid.incidence @ relative.imag)
         magnitudes = np.abs(voltage) * relative.real
-        return Readings(magnitudes, (nodes - injection_mva).imag, across, start, end, slack)
+        needed = (nodes - injection_mva - self._shared(slack)).imag
+        return Readings(magnitudes, needed, across, start, end, slack)
+
+    def _shared(self, slack_mw: np.ndarray) -> np.ndarray:
+        """What each node injects of its island's slack power."""
+        return self.shares[:, None] * slack_mw[self.grid.island]
 
     @cached_property
     def _terminals(self) -> list[tuple[Any, sparse.csr_array]]:
@@ -118,15 +127,14 @@ class DistributedSlackFlow:
         return self._factorize(self.voltage)
 
     def _factorize(self, voltage: np.ndarray) -> Any:
-        """The Jacobian in angles and log magnitudes. The slack takes the reference's column."""
+        """The Jacobian in angles and log magnitudes. A slack takes its reference's column."""
         admittance, diagonal = self.grid.admittances[0], sparse.diags_array
         own = diagonal(voltage * np.conj(admittance @ voltage))
         mutual = diagonal(voltage) @ (admittance @ diagonal(voltage)).conj()
-        is_reference = np.arange(self.grid.size) == self.grid.reference
-        by_angle = 1j * (own - mutual) @ diagonal(~is_reference * 1.0)
-        by_slack = sparse.csr_array(self.shares[:, None]) @ sparse.csr_array(
-            is_reference[None] * 1.0
-        )
+        nodes, references = np.arange(self.grid.size), self.grid.references
+        by_angle = 1j * (own - mutual) @ diagonal(~np.isin(nodes, references) * 1.0)
+        by_slack = sparse.csr_array((self.shares, (nodes, references[self.grid.island])), own.shape)
+        by_slack.eliminate_zeros()
         by_magnitude = sparse.csc_array(own + mutual)[:, self._free]
         columns = sparse.hstack([by_angle - by_slack, by_magnitude], format="csr")
         return splu(sparse.vstack([columns.real, columns.imag[self._free]], format="csc"))
@@ -137,25 +145,24 @@ class DistributedSlackFlow:
     def _step(self, factors: Any, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of the voltages' logarithms, and of the slack power."""
         step, size = factors.solve(residual), self.grid.size
-        slack = step[self.grid.reference].copy()
-        step[self.grid.reference] = 0
+        slack = step[self.grid.references]
+        step[self.grid.references] = 0
         relative = 1j * step[:size]
         relative[self._free] += step[size:]
         return relative, slack
 
     def _iterate(self, power: np.ndarray, newton: bool) -> tuple[np.ndarray, np.ndarray]:
-        solved, solved_slack = np.full_like(power, np.nan), np.full(power.shape[1], np.nan)
         pending = np.arange(power.shape[1])
-        voltage, slack = np.tile(self.voltage[:, None], len(pending)), np.zeros(len(pending))
+        voltage = np.tile(self.voltage[:, None], len(pending))
+        slack = np.zeros((len(self.grid.references), len(pending)))
+        solved, solved_slack = np.full_like(power, np.nan), np.full_like(slack, np.nan)
         for _ in range(_NEWTON_ITERATIONS if newton else _CHORD_ITERATIONS):
             flowing = voltage * np.conj(self.grid.admittances[0] @ voltage)
-            residual = self._residual(power + self.shares[:, None] * slack - flowing)
+            residual = self._residual(power + self._shared(slack) - flowing)
             if (done := np.abs(residual).max(axis=0) < _TOLERANCE_MVA).any():
-                solved[:, pending[done]], solved_slack[pending[done]] = (
-                    voltage[:, done],
-                    slack[done],
-                )
-                pending, slack = pending[~done], slack[~done]
+                solved[:, pending[done]] = voltage[:, done]
+                solved_slack[:, pending[done]] = slack[:, done]
+                pending, slack = pending[~done], slack[:, ~done]
                 voltage, power, residual = voltage[:, ~done], power[:, ~done], residual[:, ~done]
             if not len(pending):
                 break

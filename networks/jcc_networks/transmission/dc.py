@@ -20,7 +20,7 @@ from jcc_networks.transmission.grid import TransmissionGrid
 
 
 class DCPowerFlow:
-    """Flows in MW from injections in MW. The reference node takes what does not balance.
+    """Flows in MW from injections in MW. An island's reference takes what does not balance.
 
     Attributes
     ----------
@@ -78,15 +78,15 @@ class DCPowerFlow:
 
     @cached_property
     def islanding(self) -> np.ndarray:
-        """Whether the outage of each branch cuts the grid in two."""
+        """Whether the outage of each branch cuts an island in two."""
         ends = self.grid.branches[["from_node", "to_node"]].to_numpy().tolist()
         bridges = {frozenset(pair) for pair in nx.bridges(nx.MultiGraph(ends))}
         return np.array([frozenset(pair) in bridges for pair in ends]) & (self.circuits == 1)
 
     @cached_property
     def _factors(self) -> Any:
-        """Of the nodal susceptance matrix, with the reference node's angle pinned."""
-        free = np.arange(self.grid.size) != self.grid.reference
+        """Of the nodal susceptance matrix, with the reference nodes' angles pinned."""
+        free = ~np.isin(np.arange(self.grid.size), self.grid.references)
         keep = sparse.diags_array(free * 1.0)
         matrix = keep @ self.grid.incidence.T @ self._from_angles @ keep
         try:
@@ -99,5 +99,5 @@ class DCPowerFlow:
 
     def _solve(self, injections: np.ndarray) -> np.ndarray:
         angles = self._factors.solve(injections)
-        angles[self.grid.reference] = 0
+        angles[self.grid.references] = 0
         return angles

@@ -1,16 +1,26 @@
-"""The generating units of a pandapower net: one table with their limits and costs."""
+"""The units of a pandapower net that a dispatch schedules: one table with their limits and costs.
+
+All powers in it are injections, so those of a load or of a charging storage are negative.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jcc_networks.circuit import listed, optional_column, refuse
+from jcc_networks.circuit import DEVICE_SIGNS, listed, optional_column, refuse
+
+if TYPE_CHECKING:  # it is slow to import
+    import pandapower as pp
 
 #: The converters of a dc line, as units that inject at its two ends.
 CONVERTERS = ("dcline_from", "dcline_to")
+#: The tables whose own powers count what is drawn.
+_CONSUMERS = ("load", "storage")
 #: Costs are published rounded, so a slope may fall by this share and still count as convex.
 _ROUNDING = 1e-3
 
@@ -18,23 +28,31 @@ _ROUNDING = 1e-3
 def converter_tables(dcline: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Each end of the dc lines as a table like ``net.gen``.
 
-    The to end injects ``gain * p + offset_mw`` when the from end injects p. A line keeps the
-    direction of its schedule, as in pandapower, unless it is lossless and has a ``min_p_mw``.
+    The receiving end gets ``efficiency * sent - loss_mw``. The limits are on what the from end
+    draws. A line keeps the direction of its schedule, as in pandapower, unless it has a
+    ``min_p_mw``. Its ``direction`` is 1 forward, -1 backward, and 0 if it is a decision.
     """
     forward, sent = dcline.p_mw > 0, dcline.p_mw.abs()
     efficiency = 1 - dcline.loss_percent / 100
-    gain = -efficiency.where(forward, 1 / efficiency)
-    offset = -dcline.loss_mw.where(forward, dcline.loss_mw / efficiency)
+    received = efficiency * sent - dcline.loss_mw
     most = _or(optional_column(dcline, "max_p_mw"), sent)
     least = optional_column(dcline, "min_p_mw")
-    low, high = _or(least, np.where(forward, 0, -most)), most
-    one_way = np.isnan(least) | (efficiency != 1) | (offset != 0)
-    low = np.where(one_way & forward, np.maximum(low, 0), low)
-    high = np.where(one_way & ~forward, np.minimum(high, 0), high)
-    start = (-sent).where(forward, efficiency * sent - dcline.loss_mw)
+    keeps_direction = np.isnan(least)
+    low = _or(least, np.where(forward, 0, dcline.loss_mw - efficiency * most))
+    high = np.where(keeps_direction & ~forward, np.maximum(low, 0), most)
+    # Without a loss in proportion to the power, one formula holds in both directions.
+    only_forward = np.where(keeps_direction, forward, low >= 0) | (efficiency == 1)
+    only_backward = keeps_direction | (high <= dcline.loss_mw / (1 + efficiency))
     own = {
-        "from": {"p_mw": start, "min_p_mw": -high, "max_p_mw": -low},
-        "to": {"p_mw": gain * start + offset, "gain": gain, "offset_mw": offset},
+        "from": {
+            "p_mw": received.mask(forward, -sent),
+            "min_p_mw": -high,
+            "max_p_mw": -low,
+            "efficiency": efficiency,
+            "loss_mw": dcline.loss_mw,
+            "direction": np.select([only_forward, only_backward], [1, -1], 0),
+        },
+        "to": {"p_mw": received.where(forward, -sent)},
     }
     return {
         f"dcline_{end}": dcline[["name", "in_service"]].assign(
@@ -48,9 +66,11 @@ def converter_tables(dcline: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def unit_table(net: Any, sources: dict[str, Any], devices: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def unit_table(
+    net: pp.pandapowerNet, sources: dict[str, pd.DataFrame], devices: dict[str, pd.DataFrame]
+) -> pd.DataFrame:
     """The units in service by (table, element), from the net's tables and their device tables."""
-    names = ("ext_grid", "gen", "sgen", *CONVERTERS)
+    names = ("ext_grid", "gen", "sgen", *_CONSUMERS, *CONVERTERS)
     tables = {name: _units(name, sources[name], devices[name]) for name in names}
     units = pd.concat({n: t for n, t in tables.items() if len(t)}, names=["table", "element"])
     units = units.sort_values("matpower_row", kind="stable")
@@ -67,63 +87,128 @@ def unit_table(net: Any, sources: dict[str, Any], devices: dict[str, pd.DataFram
     return units
 
 
+def unit_notes(net: pp.pandapowerNet, units: pd.DataFrame) -> Iterator[str]:
+    """Where a dispatch of these units departs from the net, or from pandapower's OPF of it."""
+    costs = [*zip(net.poly_cost.et, net.poly_cost.element, strict=True)]
+    costs += zip(net.pwl_cost.et, net.pwl_cost.element, strict=True)
+    flagged = [
+        (name, index)
+        for name in _CONSUMERS
+        for index in net[name].index[
+            (optional_column(net[name], "controllable") > 0) & ~_has_range(net[name])
+        ]
+    ]
+    scheduled, table = set(units.index), units.index.get_level_values(0)
+
+    def unscheduled(labels: Iterable[tuple[str, Hashable]]) -> list[tuple[str, Hashable]]:
+        others = (label for label in dict.fromkeys(labels) if label not in scheduled)
+        return [(name, i) for name, i in others if name != "dcline" and _in_service(net, name, i)]
+
+    curved = (units.cp0 != 0) | (units.cp2 != 0) | (units.cost_lines.map(len) > 1)
+    stores = table == "storage"
+    lossy = net.storage.index[optional_column(net.storage, "efficiency_percent") < 100]
+    notes = {
+        "The cost of {} is left out, as only that of scheduled units counts.": unscheduled(costs),
+        "Although controllable, {} keeps its power: it needs min_p_mw and max_p_mw.": unscheduled(
+            flagged
+        ),
+        "The cost of {} counts the power that it draws, and curves upward. pandapower's OPF "
+        "turns the sign of cp0, cp2 and the breakpoints.": (
+            units.index[table.isin(_CONSUMERS) & curved]
+        ),
+        "The energy of {} is kept between min_e_mwh and max_e_mwh, which pandapower's OPF does "
+        "not do.": units.index[np.isfinite(units.stored_mwh)],
+        "The energy of {} is not limited, as it has no soc_percent or max_e_mwh.": (
+            units.index[stores & np.isinf(units.stored_mwh)]
+        ),
+        "The efficiency_percent of {} is not used; the part Storage models losses.": (
+            units.index[stores & units.index.get_level_values(1).isin(lossy)]
+        ),
+    }
+    return (note.format(named(labels)) for note, labels in notes.items() if len(labels))
+
+
 def without_converters(units: pd.DataFrame) -> pd.DataFrame:
     """The rows of a table by (table, element) that are no end of a dc line."""
     return units[~units.index.get_level_values(0).isin(CONVERTERS)]
 
 
-def named(labels: Any) -> str:
+def named(labels: Iterable[tuple[str, Hashable]]) -> str:
     """Labels of (table, element) for a message."""
     return listed([f"{table} {element}" for table, element in labels]).replace("'", "")
 
 
-def _or(values: np.ndarray, default: Any) -> np.ndarray:
+def _in_service(net: pp.pandapowerNet, table: str, element: Hashable) -> bool:
+    """An element that the net lacks counts too, so that a cost with a wrong index is named."""
+    return table not in net or bool(net[table].in_service.get(element, True))
+
+
+def _has_range(table: pd.DataFrame) -> np.ndarray:
+    return ~np.isnan(optional_column(table, "max_p_mw") - optional_column(table, "min_p_mw"))
+
+
+def _or(values: np.ndarray, default: ArrayLike) -> np.ndarray:
     return np.where(np.isnan(values), default, values)
 
 
 def _units(name: str, source: pd.DataFrame, devices: pd.DataFrame) -> pd.DataFrame:
-    def column(label: str, default: Any = np.nan) -> np.ndarray:
+    def column(label: str, default: ArrayLike = np.nan) -> np.ndarray:
         return _or(optional_column(source, label), default)
 
     # As in pandapower's OPF, a gen is controllable unless it says otherwise. An ext_grid that is
     # not controllable keeps its voltage, but still supplies any power.
-    free = column("controllable", float(name not in ("sgen", "ext_grid"))) > 0
+    holds_voltage, sign = name not in DEVICE_SIGNS, DEVICE_SIGNS.get(name, 1.0)
+    free = column("controllable", float(holds_voltage and name != "ext_grid")) > 0
+    if name in _CONSUMERS:
+        free &= _has_range(source)
     moves = free | (name == "ext_grid")
+    q_per_p = np.nan if holds_voltage else column("q_mvar_per_mw")
+    q_is_free = holds_voltage | np.isfinite(q_per_p)
+    limits = {}
+    for side, unlimited in (("min", -np.inf), ("max", np.inf)):
+        own = side if sign > 0 else {"min": "max", "max": "min"}[side]
+        p_mw = np.where(moves, column(f"{own}_p_mw", unlimited), devices.p_mw)
+        q_mvar = column(f"{own}_q_mvar", np.where(q_is_free, sign * unlimited, devices.q_mvar))
+        limits |= {f"{side}_p_mw": sign * p_mw, f"{side}_q_mvar": sign * q_mvar}
+        limits[f"{side}_vm_pu"] = np.where(
+            free, column(f"{side}_vm_pu", unlimited), column("vm_pu")
+        )
+    energy = column("soc_percent") / 100 * column("max_e_mwh")
     units = devices[["name", "bus", "node", "device"]].assign(
-        min_p_mw=np.where(moves, column("min_p_mw", -np.inf), devices.p_mw),
-        max_p_mw=np.where(moves, column("max_p_mw", np.inf), devices.p_mw),
-        min_q_mvar=column("min_q_mvar", devices.q_mvar if name == "sgen" else -np.inf),
-        max_q_mvar=column("max_q_mvar", devices.q_mvar if name == "sgen" else np.inf),
-        vm_pu=column("vm_pu"),
-        min_vm_pu=np.where(free, column("min_vm_pu", -np.inf), column("vm_pu")),
-        max_vm_pu=np.where(free, column("max_vm_pu", np.inf), column("vm_pu")),
+        **limits,
+        sign=sign,
+        q_mvar_per_mw=q_per_p,
+        vm_pu=column("vm_pu") if holds_voltage else np.nan,
         ramp_mw_per_hour=column("ramp_mw_per_hour", np.inf),
-        matpower_row=column("matpower_row"),
-        gain=column("gain"),
-        offset_mw=column("offset_mw"),
+        # What a storage can give, and take, before it is empty or full.
+        stored_mwh=_or(energy - column("min_e_mwh", 0.0), np.inf),
+        spare_mwh=_or(column("max_e_mwh") - energy, np.inf),
+        **{key: column(key) for key in ("matpower_row", "efficiency", "loss_mw", "direction")},
     )
-    return units[devices.in_service & (free | (name != "sgen"))]
+    return units[devices.in_service & (free | holds_voltage)]
 
 
-def _costs(net: Any, units: pd.Index) -> dict[str, Any]:
+def _costs(net: pp.pandapowerNet, units: pd.Index) -> dict[str, np.ndarray | list]:
     """The cost ``cp0 + cp1 p + cp2 p**2 + max(slope p + intercept for the cost_lines)``."""
 
     def positions(costs: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Each cost's unit, and its sign: a dc line is paid for what its from end draws."""
+        """Each cost's unit, and its sign: a dc line or a load is paid for what it draws."""
         tables = costs.et.replace("dcline", CONVERTERS[0])
         keys = pd.MultiIndex.from_arrays([tables, costs.element.astype(int)])
-        return units.get_indexer(keys), np.where(costs.et == "dcline", -1.0, 1.0)
+        return units.get_indexer(keys), np.where(costs.et.isin(["dcline", *_CONSUMERS]), -1.0, 1.0)
 
     poly, pieces = net.poly_cost, net.pwl_cost
     (place, sign), size = positions(poly), len(units)
+    # pandapower's OPF negates a consumer's cp2, so nets made for it hold a convex cost as cp2 < 0.
+    quadratic = poly.cp2_eur_per_mw2.mask(poly.et.isin(_CONSUMERS), poly.cp2_eur_per_mw2.abs())
 
-    def summed(values: Any) -> np.ndarray:
+    def summed(values: ArrayLike) -> np.ndarray:
         return np.bincount(place[place >= 0], np.asarray(values, float)[place >= 0], size) * 1.0
 
-    costs: dict[str, Any] = {
+    costs: dict[str, np.ndarray | list] = {
         "cp0": summed(poly.cp0_eur),
         "cp1": summed(sign * poly.cp1_eur_per_mw),
-        "cp2": summed(poly.cp2_eur_per_mw2),
+        "cp2": summed(quadratic),
         "prices_q": summed(poly.cq1_eur_per_mvar.abs() + poly.cq2_eur_per_mvar2.abs()) > 0,
         "cost_lines": [[] for _ in range(size)],
     }
@@ -139,5 +224,5 @@ def _costs(net: Any, units: pd.Index) -> dict[str, Any]:
             lines = zip((direction * slope).tolist(), (at_end - slope * end).tolist(), strict=True)
             costs["cost_lines"][unit] = list(lines)[:: int(direction)]
     if poly.empty and pieces.empty:  # pandapower then minimises the total generation
-        costs["cp1"][~units.get_level_values(0).isin(CONVERTERS)] = 1.0
+        costs["cp1"] = 1.0 * ~units.get_level_values(0).isin(CONVERTERS)
     return costs

@@ -23,14 +23,14 @@ from jcc_networks.circuit import (
     optional_column,
     refuse,
 )
-from jcc_networks.readers import pandapower_net
-from jcc_networks.readers.pandapower_internals import unsolved_case
+from jcc_networks.readers import pandapower_fields, pandapower_net
+from jcc_networks.readers.pandapower_internals import MODEL_OPTIONS, unsolved_case
 from jcc_networks.transmission.generating_units import CONVERTERS, converter_tables, unit_table
 from jcc_networks.transmission.matpower import UNLIMITED
 
 
 class TransmissionGrid:
-    """The buses, branches, units and devices of a net that is one connected grid.
+    """The buses, branches, units and devices of a net of one or more islands.
 
     Unlike `Grid` it holds no power flow, as the set points in a case often have none: they are what
     a dispatch is to find. Buses that closed switches join are one node. Devices are addressed by
@@ -44,13 +44,20 @@ class TransmissionGrid:
         The energised branches by (table, element): their buses and nodes, rating_mva,
         emergency_rating_mva, min_angle_degree and max_angle_degree. An infinity is no limit.
     units : DataFrame
-        The gens, ext_grids, controllable sgens and converters in service, with limits and costs.
+        The gens, ext_grids, converters, and controllable sgens, loads and storages in service, with
+        their islands, limits and costs. ``sign`` turns an injection into the device's set point.
+    island : int array by node
+        Nodes that branches connect have one number. Dc lines do not join islands.
+    references : int array by island
+        The node whose angle is 0.
     p_mw, q_mvar : ndarray
         The set points of all devices, in the sign of their tables.
     device_map : sparse matrix
         From those set points to the nodes' injections.
     fixed_mva : ndarray
         The complex power that wards and motors inject at each node.
+    unused_notes : tuple of str
+        Sentences on what the net holds that is passed over.
     """
 
     three_phase = False
@@ -62,24 +69,22 @@ class TransmissionGrid:
                 "with jcc_networks.from_matpower."
             )
         self.net = pandapower_net.snapshot(net)
-        self.net["user_pf_options"] = {
-            "trafo_model": net["user_pf_options"].get("trafo_model", "t")
-        }
-        faults = list(pandapower_net.faults(self.net))
-        if len(acting := net["controller"].index[net["controller"].in_service.astype(bool)]):
-            faults.append(f"controller {listed(acting)}: none acts here; set in_service to False")
-        refuse(faults)
+        found = pandapower_fields.review(self.net, pandapower_fields.TRANSMISSION)
+        refuse([*found.faults, *pandapower_net.faults(self.net)])
+        # The other options would make pandapower solve the nets of `to_net` in another way.
+        given = self.net.user_pf_options
+        self.net["user_pf_options"] = {name: given[name] for name in given.keys() & MODEL_OPTIONS}
         self.case, node_of, spans = unsolved_case(copy.copy(self.net))
         self.size = len(self.case["bus"])
-        self.reference = int(np.argmax(self.case["bus"][:, idx_bus.BUS_TYPE] == idx_bus.REF))
         bus = self.net.bus
         buses = pd.DataFrame({"node": node_of[bus.index]}, bus.index)
         for name in ("min_vm_pu", "max_vm_pu"):
             buses[name] = optional_column(bus, name)
         self.buses = buses[(buses.node < self.size) & bus.in_service.astype(bool)]
         self.branches = self._branch_table(spans)
-        self._refuse_islands()
+        self.island, self.references = self._find_islands()
         self._read_devices()
+        self.unused_notes = (*pandapower_fields.unsupplied(net, self.buses.index), *found.notes)
 
     def __repr__(self) -> str:
         sizes = (f"{len(getattr(self, name))} {name}" for name in ("buses", "branches", "units"))
@@ -110,6 +115,10 @@ class TransmissionGrid:
         """Branches by nodes: 1 at the from end, and -1 at the to end."""
         nodes = sparse.eye_array(self.size, format="csr")
         return nodes[self.branches.from_node.to_numpy()] - nodes[self.branches.to_node.to_numpy()]
+
+    def by_island(self, values: np.ndarray) -> np.ndarray:
+        """Values by node as a column for each island, with 0 at the nodes of the others."""
+        return values[:, None] * (self.island[:, None] == np.arange(len(self.references)))
 
     @cached_property
     def admittances(self) -> tuple[sparse.csr_array, ...]:
@@ -184,7 +193,7 @@ class TransmissionGrid:
         pairs = [(bus_at.get(start), bus_at[end]) for start, end in ends]
         pairs += zip(buses, node.map(bus_at), strict=True)
         edges = [(a, b) for a, b in pairs if a != b and None not in (a, b)]
-        return table.assign(name=self.net.bus["name"], slack=node == self.reference), edges
+        return table.assign(name=self.net.bus["name"], slack=node.isin(self.references)), edges
 
     def to_net(self, powers: np.ndarray, shares: pd.Series, va_degree: np.ndarray) -> Any:
         """A copy of the net with the devices' complex set points and the units' slack weights.
@@ -220,8 +229,10 @@ class TransmissionGrid:
         kept = net.ext_grid.columns.difference(["bus", "vm_pu", "va_degree", "name", "in_service"])
         new = replace_ext_grid_by_gen(net, list(old), cols_to_keep=list(kept))
         net.gen.loc[new, "p_mw"] = p_mw[sources.device[old]]
-        if not (net.gen.slack & net.gen.in_service).any():
-            net.gen.loc[new[0], "slack"] = True
+        gens = net.gen[net.gen.in_service & net.gen.bus.isin(self.buses.index)]
+        island = pd.Series(self.island[self.buses.node[gens.bus]], gens.index)
+        without_slack = island[new][~island[new].isin(island[gens.slack])]
+        net.gen.loc[without_slack.drop_duplicates().index, "slack"] = True
 
     def _read_devices(self) -> None:
         net, energised = self.net, self.buses.index
@@ -238,7 +249,8 @@ class TransmissionGrid:
                 node=self.buses.node.reindex(rows.bus, fill_value=0).values
             )
         number_devices(self.devices)
-        self.units = unit_table(net, sources, self.devices)
+        units = unit_table(net, sources, self.devices)
+        self.units = units.assign(island=self.island[units.node])
 
         def column(name: str) -> np.ndarray:
             return np.concatenate([table[name].to_numpy() for table in self.devices.values()])
@@ -275,16 +287,11 @@ class TransmissionGrid:
         table = table.fillna(dict.fromkeys(["rating_mva", "max_angle_degree"], np.inf))
         return table.fillna({"min_angle_degree": -np.inf, "emergency_rating_mva": table.rating_mva})
 
-    def _refuse_islands(self) -> None:
-        links = self.incidence.T @ self.incidence
-        count, island = csgraph.connected_components(links, directed=False)
-        if count > 1:
-            apart = self.buses.index[island[self.buses.node] != island[self.reference]]
-            raise ValueError(
-                f"The net is {count} islands, each with its own slack, and only one can be "
-                f"balanced. Bus {listed(apart)} is not connected to the rest. Dispatch each island "
-                "by itself: pandapower.toolbox.select_subnet cuts one out."
-            )
+    def _find_islands(self) -> tuple[np.ndarray, np.ndarray]:
+        """pandapower energises only what has a slack, so each island has one."""
+        _, island = csgraph.connected_components(self.incidence.T @ self.incidence, directed=False)
+        slacks = np.flatnonzero(self.case["bus"][:, idx_bus.BUS_TYPE] == idx_bus.REF)
+        return island, slacks[np.unique(island[slacks], return_index=True)[1]]
 
 
 def _bus_of_node(buses: pd.DataFrame) -> pd.Series:

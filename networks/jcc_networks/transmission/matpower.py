@@ -11,55 +11,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from jcc_networks.circuit import listed, refuse
+from jcc_networks.readers.fields import Findings, Use
 from jcc_networks.transmission.case_file import read_case
+from jcc_networks.transmission.matpower_fields import COLUMNS, FIELDS
 
 #: The rating, in MVA or kA, that stands for none; pandapower's own converter uses it too.
 UNLIMITED = 99999.0
 
-_PQ, _REFERENCE, _ISOLATED = 1, 3, 4
+_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
-#: For each table, the columns that it must have, and those that it may have.
-_COLUMNS = {
-    "bus": ("number type pd qd gs bs area vm va kv zone vmax vmin", ""),
-    "gen": (
-        "bus pg qg qmax qmin vg mbase status pmax pmin",
-        "pc1 pc2 qc1min qc1max qc2min qc2max ramp_agc ramp_10 ramp_30",
-    ),
-    "branch": ("fbus tbus r x b rate_a rate_b rate_c ratio shift status", "angmin angmax"),
-    "dcline": (
-        "fbus tbus status pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1",
-        "",
-    ),
-}
-#: No equation or limit needs these. pandapower's own export leaves mbase empty.
-_MAY_BE_NAN = ["label", "mbase", "area", "zone", "vm", "rate_b", "rate_c", "ramp_agc", "ramp_10"]
-_UNSUPPORTED_FIELDS = {
-    **dict.fromkeys(
-        ["busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"], "meshed DC grids"
-    ),
-    **dict.fromkeys(["A", "N"], "a user's own constraints and costs"),
-    **dict.fromkeys(["svc", "tcsc", "ssc", "vsc"], "pandapower's FACTS devices and converters"),
-    **dict.fromkeys([f"branch_{part}_asym" for part in "rxgb"], "asymmetric branches"),
-    "storage": "PowerModels' storage units",
-    "switch": "PowerModels' switches",
-}
-#: Extensions that MATPOWER itself ignores, unless they are switched on.
-_OPTIONAL_FIELDS = {
-    "reserves": "zonal reserves",
-    "if": "interface limits",
-    "softlims": "soft limits",
-    "branch_g": "the branches' shunt conductances",
-}
 
 
 def from_matpower(path: str | os.PathLike[str], *, f_hz: float = 50.0) -> Any:
     """Read a MATPOWER case as a pandapower net whose bus indices are MATPOWER's numbers.
 
-    The first unit in service at a reference bus becomes an ``ext_grid``, a unit at a PQ bus a
-    controllable ``sgen``, and every other unit a ``gen``. Negative demand becomes an ``sgen`` that
-    is not controllable. Units and branches keep their row of the file, from 1, in ``matpower_row``.
+    The first unit in service at a reference bus becomes an ``ext_grid``, a dispatchable load or a
+    unit at a PQ bus a controllable ``sgen``, and every other unit a ``gen``. Negative demand
+    becomes an ``sgen`` that is not controllable. Units and branches keep their row of the file,
+    from 1, in ``matpower_row``. A warning names what is left out.
 
     Parameters
     ----------
@@ -75,25 +48,31 @@ def from_matpower(path: str | os.PathLike[str], *, f_hz: float = 50.0) -> Any:
     """
     import pandapower as pp
 
+    from jcc_networks.readers.pandapower_fields import unsupplied
+
     path = Path(path)
     try:
         case = read_case(path)
     except ValueError as error:
         raise ValueError(f"{path.name} cannot be read: {error}.") from None
-    refuse(list(_missing_or_unsupported(case)), path.name)
-    tables = {name: _table(case, name) for name in _COLUMNS}
-    refuse(list(_bad_values(case, tables)), path.name)
-    if left_out := list(_left_out(case, tables["gen"])):
-        warnings.warn(f"Left out of {path.name}: {'; '.join(left_out)}.", stacklevel=2)
+    refuse(list(_missing(case)), path.name)
+    tables = {name: _table(case, name) for name in COLUMNS}
+    found = _review(case, tables)
+    refuse([*found.faults, *_bad_values(case, tables)], path.name)
 
     net = pp.create_empty_network(path.stem, f_hz, sn_mva=case["baseMVA"].item())
     bus = tables["bus"].set_index(tables["bus"].number.astype(int).to_numpy())
+    bus["island"] = _islands(bus, tables["branch"])
     _add_buses(pp, net, bus)
     units = _add_units(pp, net, tables["gen"], bus)
     _add_branches(pp, net, tables["branch"])
     links = _add_dc_lines(pp, net, tables["dcline"])
     _add_costs(pp, net, _matrix(case, "gencost"), units)
     _add_costs(pp, net, _matrix(case, "dclinecost"), links)
+    energised = bus.index[bus.island.isin(bus.island[net.ext_grid.bus])]
+    differences = _differences(tables["gen"], tables["dcline"])
+    if notes := [*unsupplied(net, energised), *found.notes, *differences]:
+        warnings.warn(f"In {path.name}: {' '.join(notes)}", stacklevel=2)
     return net
 
 
@@ -104,7 +83,8 @@ def _matrix(case: dict[str, Any], name: str) -> np.ndarray:
 
 def _table(case: dict[str, Any], name: str) -> pd.DataFrame:
     """A table with named columns, indexed by row from 1. Optional columns default to 0."""
-    columns, values = " ".join(_COLUMNS[name]).split(), _matrix(case, name)
+    columns, values = " ".join(COLUMNS[name]).split(), _matrix(case, name)
+    columns += [f"column {n + 1}" for n in range(len(columns), values.shape[1])]
     table = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1))
     table = table.reindex(columns=range(len(columns)), fill_value=0.0).set_axis(columns, axis=1)
     names = case.get(f"{name}_name")
@@ -112,41 +92,41 @@ def _table(case: dict[str, Any], name: str) -> pd.DataFrame:
     return table.assign(label=[text.strip() for text in names or ()] if named else None)
 
 
-def _missing_or_unsupported(case: dict[str, Any]) -> Iterator[str]:
+def _missing(case: dict[str, Any]) -> Iterator[str]:
     for name in ("baseMVA", "bus", "gen", "branch"):
         if not _matrix(case, name).size:
             yield f"mpc.{name} is missing or empty; every case has it"
     base = _matrix(case, "baseMVA")
     if base.size and not (base.size == 1 and 0 < base.item() < np.inf):
         yield f"mpc.baseMVA must be one positive number, got {listed(base.ravel())}"
-    for name, (required, _) in _COLUMNS.items():
+    for name, (required, _) in COLUMNS.items():
         if 0 < (width := _matrix(case, name).shape[1]) < len(required.split()):
             yield f"mpc.{name} has {width} columns, and needs {len(required.split())}"
-    for name, what in _UNSUPPORTED_FIELDS.items():
-        if np.size(case.get(name, ())):
-            yield f"mpc.{name}: {what} cannot be represented; remove the field to go on without"
 
 
 def _bad_values(case: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     bus, gen, branch, dcline = tables.values()
-    lossy = (dcline.loss0 != 0) | (dcline.loss1 != 0)
     faults = [
         ("bus", bus.number.duplicated(), "the bus number is used twice"),
         ("bus", (bus.number % 1 != 0) | (bus.number < 0), "the bus number must be whole"),
         ("bus", ~bus.type.isin([1, 2, 3, 4]), "the bus type must be 1, 2, 3 or 4"),
         ("branch", (branch.status > 0) & (branch.r == 0) & (branch.x == 0), "r and x are both 0"),
         ("branch", (branch.ratio < 0) | (branch.rate_a < 0), "ratio or rateA is negative"),
-        ("dcline", lossy & (dcline.pf < 0), "it has losses and flows backwards; swap its ends"),
+        ("dcline", dcline.loss1 >= 1, "loss1 must be a share below 1"),
     ]
     for name, table in tables.items():
-        needed = table.drop(columns=_MAY_BE_NAN, errors="ignore")
+        # pandapower's own export leaves mbase empty.
+        rows = {column: FIELDS.find(f"mpc.{name}", column) for column in table}
+        modelled = [column for column, row in rows.items() if row and row.use is Use.MODELLED]
+        needed = table[modelled].drop(columns=["mbase", "rate_c"], errors="ignore")
         faults += [(name, values.isna(), f"{column} is NaN") for column, values in needed.items()]
         ends = table[table.columns.intersection(["bus", "fbus", "tbus"])]
         faults.append((name, ~ends.isin(set(bus.number)).all(axis=1), "no such bus"))
     for name, bad, reason in faults:
         if bad.any():
             yield f"mpc.{name}, row {listed(bad.index[bad.to_numpy()])}: {reason}"
-    if not gen.bus[gen.status > 0].isin(bus.number[bus.type.isin([2, _REFERENCE])]).any():
+    generating = gen.bus[(gen.status > 0) & _q_per_p(gen).isna()]
+    if not generating.isin(bus.number[bus.type.isin([_PV, _REFERENCE])]).any():
         yield "no unit in service is at a reference or PV bus, so there is no slack"
     yield from _bad_costs("gencost", _matrix(case, "gencost"), len(gen))
     yield from _bad_costs("dclinecost", _matrix(case, "dclinecost"), len(dcline))
@@ -174,12 +154,44 @@ def _bad_costs(name: str, costs: np.ndarray, units: int) -> Iterator[str]:
     yield from (f"mpc.{name}, row {listed(rows)}: {reason}" for reason, rows in faults.items())
 
 
-def _left_out(case: dict[str, Any], gen: pd.DataFrame) -> Iterator[str]:
-    fields = {name.partition(".")[0] for name in case}
-    yield from (f"mpc.{name} ({what})" for name, what in _OPTIONAL_FIELDS.items() if name in fields)
-    sloped = (gen.pc1 != gen.pc2) & ((gen.qc1max != gen.qc2max) | (gen.qc1min != gen.qc2min))
-    if sloped.any():
-        yield f"the PQ capability curves of mpc.gen, row {listed(gen.index[sloped])}"
+def _review(case: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Findings:
+    filled = {name.partition(".")[0]: x for name, x in case.items() if np.size(x)}
+    found = FIELDS.review_settings("mpc", filled)
+    for name, table in tables.items():
+        active = table[table.status > 0] if "status" in table else table
+        found += FIELDS.review(f"mpc.{name}", active, dict.fromkeys(table.columns, 0))
+    return found
+
+
+def _differences(gen: pd.DataFrame, dcline: pd.DataFrame) -> Iterator[str]:
+    """Where MATPOWER itself does something else."""
+    unclear = (gen.status > 0) & (gen.pmin < 0) & (gen.pmax == 0) & _q_per_p(gen).isna()
+    if unclear.any():
+        yield (
+            f"mpc.gen {listed(gen.index[unclear])}: the reactive power is free; a dispatchable "
+            "load keeps its power factor only if qmin or qmax is 0."
+        )
+    backward = (dcline.status > 0) & (dcline.loss1 != 0) & ((dcline.pmin < 0) | (dcline.pf < 0))
+    if backward.any():
+        yield (
+            f"mpc.dcline {listed(dcline.index[backward])}: a flow backward has losses too, where "
+            "MATPOWER's formula makes them a gain."
+        )
+
+
+def _q_per_p(gen: pd.DataFrame) -> pd.Series:
+    """The Mvar per MW of each dispatchable load, as MATPOWER defines it. NaN for other units."""
+    is_load = (gen.pmin < 0) & (gen.pmax == 0) & ((gen.qmin == 0) | (gen.qmax == 0))
+    return ((gen.qmin + gen.qmax) / gen.pmin).where(is_load)
+
+
+def _islands(bus: pd.DataFrame, branch: pd.DataFrame) -> pd.Series:
+    """A number for each bus, which those that branches in service connect share."""
+    live = bus.index[bus.type != _ISOLATED]
+    closed = branch[(branch.status > 0) & branch.fbus.isin(live) & branch.tbus.isin(live)]
+    ends = [bus.index.get_indexer(closed[end]) for end in ("fbus", "tbus")]
+    links = sparse.coo_array((np.ones(len(closed)), ends), shape=(len(bus), len(bus)))
+    return pd.Series(csgraph.connected_components(links, directed=False)[1], bus.index)
 
 
 def _add_buses(pp: Any, net: Any, bus: pd.DataFrame) -> None:
@@ -212,14 +224,16 @@ def _create(create: Any, net: Any, **columns: Any) -> list[int]:
 
 def _add_units(pp: Any, net: Any, gen: pd.DataFrame, bus: pd.DataFrame) -> list[tuple[str, int]]:
     """Returns the (table, index) of each row of the file."""
-    at, running = gen.bus.astype(int), gen.status > 0
-    kind = at.map(bus.type)
-    first = running & ~at.where(running).duplicated()
-    slack = first & (kind == _REFERENCE)
-    if not slack.any():  # MATPOWER then takes the first PV bus
-        slack[at[first & (kind == 2)].map(bus.index.get_loc).idxmin()] = True
-    # pandapower wants one voltage for the units of a bus.
-    vm_pu = at.map(gen.vg[first].set_axis(at[first])).fillna(gen.vg)
+    at, running, q_per_p = gen.bus.astype(int), gen.status > 0, _q_per_p(gen)
+    kind = at.map(bus.type).mask(q_per_p.notna(), _PQ)
+    holding = running & kind.isin([_PV, _REFERENCE])
+    first = holding & ~at.where(holding).duplicated()
+    slack, island = first & (kind == _REFERENCE), at.map(bus.island)
+    # Without a reference, MATPOWER takes the first PV bus. Here each island does.
+    candidates = at[first & ~island.isin(island[slack])].map(bus.index.get_loc)
+    slack[candidates.groupby(island).idxmin()] = True
+    # The units of a bus hold one voltage: in MATPOWER, that of the last.
+    vm_pu = at.map(gen.vg[holding].groupby(at).last()).fillna(gen.vg)
     shared = pd.DataFrame(
         {
             "name": gen.label,
@@ -240,7 +254,7 @@ def _add_units(pp: Any, net: Any, gen: pd.DataFrame, bus: pd.DataFrame) -> list[
     shared = shared.assign(p_mw=gen.pg, sn_mva=gen.mbase.where(gen.mbase > 0))
     for table, chosen, own in (
         ("gen", ~slack & (kind != _PQ), {"vm_pu": vm_pu}),
-        ("sgen", kind == _PQ, {"q_mvar": gen.qg}),
+        ("sgen", kind == _PQ, {"q_mvar": gen.qg, "q_mvar_per_mw": q_per_p}),
     ):
         columns = shared.assign(**own)[chosen]
         made = _create(getattr(pp, f"create_{table}s"), net, buses=at[chosen], **columns)
@@ -329,12 +343,14 @@ def _add_dc_lines(pp: Any, net: Any, dcline: pd.DataFrame) -> list[tuple[str, in
     units = pd.concat([net.ext_grid, net.gen] if len(net.gen) else [net.ext_grid])
     vm_pu = units[units.in_service].set_index("bus").vm_pu.to_dict()
     for link in dcline.itertuples():
+        # Backward, pandapower's schedule is what the to end sends, and MATPOWER's what arrives.
+        p_mw = link.pf if link.pf >= 0 else (link.pf - link.loss0) / (1 - link.loss1)
         pp.create_dcline(
             net,
             int(link.fbus),
             int(link.tbus),
             # pandapower takes a schedule of exactly 0 for one in reverse.
-            p_mw=link.pf or np.finfo(float).tiny,
+            p_mw=p_mw or np.finfo(float).tiny,
             loss_percent=100 * link.loss1,
             loss_mw=link.loss0,
             vm_from_pu=vm_pu.setdefault(int(link.fbus), link.vf),

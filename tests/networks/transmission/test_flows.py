@@ -72,14 +72,6 @@ def test_only_a_single_circuit_to_a_spur_islands_it():
     assert grid.branches.index[DCPowerFlow(grid).islanding].tolist() == [("line", 6)]
 
 
-def test_islands_with_their_own_slack_are_refused():
-    net = copy.deepcopy(ODD)
-    net.bus.loc[99, "in_service"] = True
-    pp.create_ext_grid(net, 99)
-    with pytest.raises(ValueError, match=r"2 islands.*Bus 99"):
-        TransmissionGrid(net)
-
-
 @pytest.fixture(scope="module")
 def shared():
     net = copy.deepcopy(ODD)
@@ -104,10 +96,10 @@ def test_draws_agree_with_runpp_under_a_distributed_slack(shared):
         pp.runpp(net, distributed_slack=True, numba=False)
         vm_pu = found.vm_pu[grid.buses.node, n]
         np.testing.assert_allclose(vm_pu, net.res_bus.vm_pu[grid.buses.index], atol=1e-6)
-        assert 0.3 * found.slack_mw[n] == pytest.approx(net.res_gen.p_mw[1] - 60, abs=1e-3)
+        assert 0.3 * found.slack_mw[0, n] == pytest.approx(net.res_gen.p_mw[1] - 60, abs=1e-3)
         line = net.res_line.loc[1]
         assert found.to_mva[1, n] == pytest.approx(line.p_to_mw + 1j * line.q_to_mvar, abs=1e-3)
-    assert np.isnan(found.slack_mw[2]) and np.isnan(found.vm_pu[:, 2]).all()
+    assert np.isnan(found.slack_mw[0, 2]) and np.isnan(found.vm_pu[:, 2]).all()
 
 
 def test_derivatives_are_the_changes_of_the_readings(shared):

@@ -136,7 +136,8 @@ def test_a_case_that_pandapower_exported(tmp_path):
         ("\t150\t30", "\t150,5\t30", "line 10: this row of bus has 14"),
         ("\t150\t30", "\tNaN\t30", "bus, row 3: pd is NaN"),
         ("mpc.branch =", "mpc.lines =", "mpc.branch is missing"),
-        ("mpc.dcline =", "mpc.convdc =", "mpc.convdc: meshed DC grids"),
+        ("mpc.dcline =", "mpc.convdc =", "convdc is not modelled.*meshed DC grids"),
+        ("mpc.dcline =", "mpc.load3p =", "load3p is not modelled.*three-phase"),
         ("\t7\t20\t5", "\t6\t20\t5", "mpc.gen, row 5: no such bus"),
         ("\t8\t1\t-15", "\t7\t1\t-15", "row 5: the bus number is used twice"),
         ("4\t0\t0.05", "4\t1\t0.05", "gencost, row 5: polynomials above the second degree"),
@@ -148,7 +149,27 @@ def test_what_cannot_be_represented_is_refused_by_name(tmp_path, old, new, messa
         from_matpower(edited(tmp_path, old, new))
 
 
-def test_an_extension_that_is_left_out_is_named(tmp_path):
-    path = edited(tmp_path, "mpc.dcline =", "mpc.reserves.req = 60;\nmpc.unused =")
-    with pytest.warns(UserWarning, match="zonal reserves"):
-        from_matpower(path)
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("mpc.dcline =", "mpc.reserves.req = 60;\nmpc.dcline =", "zonal reserves"),
+        ("mpc.dcline =", "mpc.hvdc =", "hvdc is not a known field"),
+        ("\t0.9;", "\t0.9 0 0 0 0 7;", "column 18 is not a known field"),
+        ("\t35\t1\t150", "\t35\t4\t150", "MW of demand.*load 1 at bus 35"),
+    ],
+)
+def test_what_is_left_out_is_named(tmp_path, old, new, message):
+    with pytest.warns(UserWarning, match=message):
+        from_matpower(edited(tmp_path, old, new))
+
+
+def test_an_island_without_a_reference_bus_gets_a_slack(tmp_path):
+    (tmp_path / "case.m").write_text("""function mpc = apart
+        mpc.baseMVA = 100;
+        mpc.bus = [1 3 5 0 0 0 1 1 0 20 1 1.1 0.9; 2 1 7 0 0 0 1 1 0 20 1 1.1 0.9
+                   3 2 0 0 0 0 1 1 0 20 1 1.1 0.9];
+        mpc.gen = [1 0 0 9 -9 1 100 1 30 0; 3 0 0 9 -9 1 100 1 30 0; 3 2 0 9 -9 1.02 100 1 30 0];
+        mpc.branch = [2 3 0 0.1 0 0 0 0 0 0 1; 1 2 0 0.1 0 0 0 0 0 0 0];""")
+    pp.runpp(net := from_matpower(tmp_path / "case.m"), numba=False)
+    np.testing.assert_allclose(net.res_ext_grid.p_mw, [5, 7 - 2], atol=1e-6)
+    assert net.res_bus.vm_pu[3] == pytest.approx(1.02)

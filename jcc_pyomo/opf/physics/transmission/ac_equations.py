@@ -37,7 +37,7 @@ class BranchEquations:
         self._own, self._mutual = np.conj(own), np.conj(mutual)
         self.vm, self.va = (builder.variables(block, n, range(grid.size)) for n in ("vm_pu", "va"))
         self.p, self.q = (builder.variables(block, n, range(len(own))) for n in ("p_pu", "q_pu"))
-        for variable in self.va[:, grid.reference]:
+        for variable in self.va[:, grid.references].flat:
             variable.fix(0.0)
         block.nonlinear = pyo.ConstraintList()
         for t, k in np.ndindex(self.p.shape):

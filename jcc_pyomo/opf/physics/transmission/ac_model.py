@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
 
 from jcc_networks.transmission.ac import DistributedSlackFlow, Readings, refuse_unmodelled
 from jcc_networks.transmission.dc import DCPowerFlow
 from jcc_pyomo.opf.physics.transmission.ac_equations import BranchEquations
-from jcc_pyomo.opf.physics.transmission.flow_model import FlowModel, RowSlopes, dot
+from jcc_pyomo.opf.physics.transmission.flow_model import (
+    Columns,
+    Duals,
+    FlowModel,
+    LimitSettings,
+    RowSlopes,
+    dot,
+)
 from jcc_pyomo.opf.physics.transmission.generators import Fleet
 from jcc_pyomo.opf.physics.transmission.limit_sets import LimitSet
-from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, UnitSchedule
+from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, StepFlow, UnitSchedule
 from jcc_pyomo.opf.toolkit import Builder, read, write
-
-if TYPE_CHECKING:
-    from jcc_pyomo.opf.physics.transmission.network import TransmissionLimits
 
 #: The change, in pu, of the voltage at a node or across a branch that calls for a new tangent. What
 #: a tangent misses is its square, about 0.01 MVA on a usual branch.
@@ -36,7 +41,12 @@ class ACModel(FlowModel):
     exact = False
 
     def __init__(
-        self, block: Any, builder: Builder, fleet: Fleet, injections: RandomInjections, convex: bool
+        self,
+        block: pyo.Block,
+        builder: Builder,
+        fleet: Fleet,
+        injections: RandomInjections,
+        convex: bool,
     ) -> None:
         super().__init__(block, builder, fleet, injections)
         grid, self.convex = self.grid, convex
@@ -46,6 +56,8 @@ class ACModel(FlowModel):
         branches = len(grid.branches)
         self._starts = np.cumsum([0, grid.size, grid.size, branches, branches, branches])
         self.size = int(self._starts[-1])
+        at_branches = grid.island[grid.branches.from_node]
+        self.island = np.concatenate([np.tile(grid.island, 2), np.tile(at_branches, 3)])
         self.equations = BranchEquations(block, builder)
         self._regulating = builder.variables(block, "regulating_pu", range(grid.size))
         _bound(
@@ -61,10 +73,11 @@ class ACModel(FlowModel):
         _bound(
             self._q_mvar, units.min_q_mvar.iloc[self._sets_q], units.max_q_mvar.iloc[self._sets_q]
         )
+        self._hold_power_factors(units.q_mvar_per_mw.mask(driven).to_numpy())
         self._add_balances()
         self._tangents: list[_ACStep] = []
 
-    def limit_sets(self, settings: TransmissionLimits) -> list[LimitSet]:
+    def limit_sets(self, settings: LimitSettings) -> list[LimitSet]:
         """Voltages, reactive power, angle differences, and the ratings of both ends of branches."""
         if settings.contingencies is not None:
             raise ValueError("contingencies are only secured under physics='dc'.")
@@ -100,7 +113,7 @@ class ACModel(FlowModel):
                 variable.set_value(None)
         self.starting, self._tangents = self.convex, []
 
-    def relinearize(self, schedule: UnitSchedule, duals: Any) -> bool:
+    def relinearize(self, schedule: UnitSchedule, duals: Duals) -> bool:
         """Take the sensitivities, and with `convex` the tangent, at the voltages in the model."""
         before, self._tangents = self._tangents, list(_steps_of(schedule))
         if self.convex:
@@ -116,10 +129,10 @@ class ACModel(FlowModel):
             > _SAME_VOLTAGE
         )
 
-    def row_slopes(self, matrix: Any) -> list[RowSlopes]:
+    def row_slopes(self, matrix: sparse.csr_array) -> list[RowSlopes]:
         """Each row is one value: that of the model's own flow, moved by the tangent's slopes."""
         slopes, random = [], self.injections.random
-        units = self.grid.device_map[:, self.fleet.units.device.to_numpy()].toarray()
+        units = self.unit_directions.toarray()
         for t, tangent in enumerate(self._tangents):
             by_injection = matrix @ tangent.slopes[0]
             means = self.mean_set_points[t, random]
@@ -138,7 +151,7 @@ class ACModel(FlowModel):
         """Less than 1 MW where an injection adds to the losses."""
         return -self._tangents[step].slopes[1]
 
-    def step_flows(self, participation: np.ndarray) -> list[Any]:
+    def step_flows(self, participation: np.ndarray) -> list[StepFlow]:
         """The power flow of each step, with the regulated voltages of the model."""
         return [
             _ACStep(self, voltage, shares)
@@ -153,7 +166,7 @@ class ACModel(FlowModel):
         q_mvar[:, self._sets_q] = read(self._q_mvar) if solved else 0.0
         return q_mvar
 
-    def prices(self, duals: Any, row_prices: Any) -> np.ndarray:
+    def prices(self, duals: Duals, row_prices: sparse.csr_array) -> np.ndarray:
         """The duals of the nodes' balances of active power."""
         return self._node_prices(duals).real / self.base_mva
 
@@ -161,7 +174,7 @@ class ACModel(FlowModel):
         """The curvature that steadies the tangent."""
         return np.array([pyo.value(term) for term in self.block.curvature.values()])
 
-    def tables(self, schedule: UnitSchedule, step: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    def tables(self, schedule: UnitSchedule, step: int) -> tuple[Columns, Columns]:
         """Voltages and the units' reactive power by node, and powers by branch."""
         injected = self.mean_injections(schedule)[step][:, None]
         flow = _steps_of(schedule)[step].flow
@@ -190,6 +203,14 @@ class ACModel(FlowModel):
             return flat
         flow = DCPowerFlow(self.grid)
         return flow.angles(-flow.fixed_mw)
+
+    def _hold_power_factors(self, q_per_p: np.ndarray) -> None:
+        """Where `q_per_p` is a number, a unit's Q follows its P: as scheduled, and in each draw."""
+        self.unit_directions = self.unit_directions * (1 + 1j * np.nan_to_num(q_per_p))
+        self.block.power_factors = pyo.ConstraintList()
+        for q_mvar, g in zip(self._q_mvar.T, self._sets_q, strict=True):
+            for t in self.builder.steps if np.isfinite(q_per_p[g]) else ():
+                self.block.power_factors.add(q_mvar[t] == q_per_p[g].item() * self.fleet.p_mw[t, g])
 
     def _add_balances(self) -> None:
         builder, equations, size = self.builder, self.equations, self.grid.size
@@ -237,7 +258,7 @@ class ACModel(FlowModel):
         angle = float(np.angle(self._tangents[t].directions[k]))
         return self.base_mva * equations.apparent_power(t, k, angle)
 
-    def _node_prices(self, duals: Any) -> np.ndarray:
+    def _node_prices(self, duals: Duals) -> np.ndarray:
         """Per unit of power: the real part for active power, and the imaginary for reactive."""
         found = [-duals.get(row, np.nan) for row in self.block.balance.values()]
         active, reactive = np.reshape(found, (-1, 2, self.grid.size)).transpose(1, 0, 2)

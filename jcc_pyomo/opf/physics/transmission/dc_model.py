@@ -1,30 +1,29 @@
-"""DC power flow in the model: one balance for each step, and PTDF rows for monitored limits."""
+"""DC power flow in the model: a balance for each step and island, and PTDF rows for limits."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
+from scipy import sparse
 
-from jcc_networks.circuit import find_rows
 from jcc_networks.transmission.dc import DCPowerFlow
-from jcc_networks.transmission.generating_units import named
 from jcc_pyomo import checks
-from jcc_pyomo.opf.physics.transmission.flow_model import FlowModel, RowSlopes, dot
+from jcc_pyomo.opf.physics.transmission.contingencies import chosen_outages
+from jcc_pyomo.opf.physics.transmission.flow_model import (
+    Columns,
+    Duals,
+    FlowModel,
+    LimitSettings,
+    RowSlopes,
+    dot,
+)
 from jcc_pyomo.opf.physics.transmission.generators import Fleet
 from jcc_pyomo.opf.physics.transmission.limit_sets import LimitSet, Outages
-from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, UnitSchedule
+from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, StepFlow, UnitSchedule
 from jcc_pyomo.opf.toolkit import Builder, write
-
-if TYPE_CHECKING:
-    from jcc_pyomo.opf.physics.transmission.network import TransmissionLimits
-
-#: The tables whose elements "n-1" takes out. A MATPOWER branch may be any of them.
-_OUTAGE_TABLES = ("line", "trafo", "impedance")
 
 
 class DCModel(FlowModel):
@@ -33,23 +32,27 @@ class DCModel(FlowModel):
     exact = True
 
     def __init__(
-        self, block: Any, builder: Builder, fleet: Fleet, injections: RandomInjections
+        self, block: pyo.Block, builder: Builder, fleet: Fleet, injections: RandomInjections
     ) -> None:
         super().__init__(block, builder, fleet, injections)
         self.flow = DCPowerFlow(self.grid)
         self.size = len(self.grid.branches)
         self.injection_flows = self.flow.flow_changes(injections.directions.real)
-        self.injection_totals = injections.directions.real.sum(axis=0)
-        self._fixed_mw = builder.parameters(block, "fixed_mw", [0])
+        self.island = self.grid.island[self.grid.branches.from_node]
+        #: Islands by nodes: it adds up each island's injections.
+        self.island_sums = self.grid.by_island(np.ones(self.grid.size)).T
+        self.injection_totals = self.island_sums @ injections.directions.real
+        islands = range(len(self.island_sums))
+        self._fixed_mw = builder.parameters(block, "fixed_mw", islands)
 
-        def balance(_: Any, t: int) -> Any:
-            others = dot(self.injection_totals, self.mean_set_points[t])
-            return pyo.quicksum(fleet.p_mw[t]) + others == -self._fixed_mw[t, 0]
+        def balance(_: pyo.Block, t: int, k: int) -> Any:
+            others = dot(self.injection_totals[k], self.mean_set_points[t])
+            return pyo.quicksum(fleet.p_mw[t, fleet.island == k]) + others == -self._fixed_mw[t, k]
 
-        block.balance = pyo.Constraint(builder.steps, rule=balance)
+        block.balance = pyo.Constraint(builder.steps, islands, rule=balance)
         self._fixed_flows = np.zeros((len(builder.steps), self.size))
 
-    def limit_sets(self, settings: TransmissionLimits) -> list[LimitSet]:
+    def limit_sets(self, settings: LimitSettings) -> list[LimitSet]:
         """Ratings, angle differences, and emergency ratings after each outage."""
         branches, flow = self.grid.branches, self.flow
         labels, rating = branches.index.tolist(), self.rating_mva
@@ -60,9 +63,8 @@ class DCModel(FlowModel):
             ("angle_max", degrees, branches.max_angle_degree.to_numpy() - shift, None),
             ("angle_min", -degrees, shift - branches.min_angle_degree.to_numpy(), None),
         ]
-        if settings.contingencies is not None and len(
-            lost := self._outages(settings.contingencies)
-        ):
+        lost, self.islanding = chosen_outages(flow, settings.contingencies)
+        if len(lost):
             outages = Outages(lost, [labels[k] for k in lost], self._loading_factors, self.size)
             emergency = branches.emergency_rating_mva.to_numpy()
             if settings.emergency_rating is not None:
@@ -81,14 +83,14 @@ class DCModel(FlowModel):
     def start(self) -> None:
         """Take the present set points of the devices that nothing drives."""
         fixed = self.fixed_injections().real
-        write(self._fixed_mw, fixed.sum(axis=1) + self.flow.fixed_mw.sum())
+        write(self._fixed_mw, (fixed + self.flow.fixed_mw) @ self.island_sums.T)
         self._fixed_flows = np.array([self.flow.flows(step) for step in fixed])
 
-    def constants(self, matrix: Any) -> np.ndarray:
+    def constants(self, matrix: sparse.csr_array) -> np.ndarray:
         """The part of ``matrix @ flows`` that no unit or driven device causes, by step."""
         return self._fixed_flows @ matrix.T
 
-    def row_slopes(self, matrix: Any) -> list[RowSlopes]:
+    def row_slopes(self, matrix: sparse.csr_array) -> list[RowSlopes]:
         """The rows' distribution factors, which are the same in every step."""
         by_unit, by_injection = self.flow.ptdf(matrix)[:, self.nodes], matrix @ self.injection_flows
         certain, slopes = ~self.injections.random, []
@@ -102,16 +104,17 @@ class DCModel(FlowModel):
         """Without losses, the units make up for every MW in full."""
         return self.injection_totals
 
-    def step_flows(self, participation: np.ndarray) -> list[Any]:
+    def step_flows(self, participation: np.ndarray) -> list[StepFlow]:
         """The power flow of each step under these participation factors."""
         return [_DCStep(self, shares) for shares in self.node_shares(participation)]
 
-    def prices(self, duals: Any, row_prices: Any) -> np.ndarray:
-        """The price of energy at the reference node, plus that of each node's congestion."""
+    def prices(self, duals: Duals, row_prices: sparse.csr_array) -> np.ndarray:
+        """The price of energy at the island's reference, plus that of each node's congestion."""
         energy = np.array([duals.get(row, np.nan) for row in self.block.balance.values()])
-        return energy[:, None] - self.flow.ptdf(row_prices)
+        by_node = energy.reshape(len(self.builder.steps), -1)[:, self.grid.island]
+        return by_node - self.flow.ptdf(row_prices)
 
-    def tables(self, schedule: UnitSchedule, step: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    def tables(self, schedule: UnitSchedule, step: int) -> tuple[Columns, Columns]:
         """Angles by node, and flows by branch."""
         angles = np.degrees(self.flow.angles(self.mean_injections(schedule)[step].real))
         nodes = {"vm_pu": np.ones(len(angles)), "va_degree": angles}
@@ -128,49 +131,20 @@ class DCModel(FlowModel):
         factors[own] = (1 + factors[own]) * circuits / np.maximum(circuits - 1, 1) - 1
         return factors
 
-    def _outages(self, contingencies: Any) -> np.ndarray:
-        """The positions of the branches to take out. Sets `islanding` to those left out."""
-        branches, cuts = self.grid.branches, self.flow.islanding
-        if isinstance(contingencies, str) or not isinstance(contingencies, Iterable):
-            if str(contingencies).lower() != "n-1":
-                raise ValueError(
-                    f"contingencies must be None, 'n-1' or a list, got {contingencies!r}."
-                )
-            tables = branches.index.get_level_values(0).isin(_OUTAGE_TABLES)
-            self.islanding = branches.index[tables & cuts].tolist()
-            return np.flatnonzero(tables & ~cuts)
-        keys = [tuple(x) if isinstance(x, tuple | list) else self._label(x) for x in contingencies]
-        positions = branches.index.get_indexer(pd.Index(keys)) if keys else np.zeros(0, int)
-        if unknown := [key for key, place in zip(keys, positions, strict=True) if place < 0]:
-            raise ValueError(
-                f"contingencies names {unknown}, which is not energised or not in the net. Give a "
-                "line's index or name, or a label such as ('trafo', 0)."
-            )
-        if cuts[positions].any():
-            raise ValueError(
-                f"The outage of {named(branches.index[positions[cuts[positions]]])} would island "
-                "part of the grid, which no flow limit can secure. Leave it out."
-            )
-        return np.unique(positions)
-
-    def _label(self, line: Any) -> tuple[str, Any]:
-        names = self.grid.net.line["name"]
-        return "line", names.index[find_rows(names, line, "line")[0]]
-
 
 class _DCStep:
     def __init__(self, model: DCModel, shares: np.ndarray) -> None:
-        self._flow, self._totals = model.flow, model.injection_totals
-        self._injection_flows, self._slack_flows = (
-            model.injection_flows,
-            model.flow.flow_changes(shares),
-        )
+        self._model = model
+        #: The flows that one MW of each island's slack causes.
+        self._slack_flows = model.flow.flow_changes(model.grid.by_island(shares))
 
     def solve(self, base: np.ndarray, set_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slack = -(base.real.sum() + self._flow.fixed_mw.sum())
-        flows = self._flow.flows(base.real) + slack * self._slack_flows
-        return flows[:, None] + self.slopes[0] @ set_points, slack + self.slopes[1] @ set_points
+        flow, (flow_slopes, slack_slopes) = self._model.flow, self.slopes
+        slack = -self._model.island_sums @ (base.real + flow.fixed_mw)
+        flows = flow.flows(base.real) + self._slack_flows @ slack
+        return flows[:, None] + flow_slopes @ set_points, slack[:, None] + slack_slopes @ set_points
 
     @cached_property
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._injection_flows - np.outer(self._slack_flows, self._totals), -self._totals
+        totals = self._model.injection_totals
+        return self._model.injection_flows - self._slack_flows @ totals, -totals

@@ -7,16 +7,16 @@ A piecewise-linear cost is averaged over equally likely intervals of the error. 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import special
 
+from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.opf.toolkit import Builder, write
-
-if TYPE_CHECKING:
-    from jcc_pyomo.opf.physics.transmission.generators import Fleet
 
 #: With 8 intervals, a kink is missed by about 2% of a standard deviation times its change of slope.
 _INTERVALS = 8
@@ -24,44 +24,61 @@ _DRAWS = 4000
 
 
 class ExpectedCost:
-    """Adds the units' costs to the objective, with the error's statistics as parameters."""
+    """Adds the units' costs to the objective, with each island's error statistics as parameters.
 
-    def __init__(self, block: Any, builder: Builder, fleet: Fleet, prices: np.ndarray) -> None:
-        units, responsive = fleet.units, set(fleet.responsive.tolist())
-        self._variance = builder.parameters(block, "error_variance", [0])
-        self._reserve = builder.parameters(block, "reserve_mw", ["up", "down"])
-        self._errors = builder.parameters(block, "error_mw", range(_INTERVALS))
+    `p_mw` and `participation` are variables by step and unit. Only the `responsive` units can take
+    part of the error.
+
+    Attributes
+    ----------
+    reserve_mw : array of shape (steps, islands, 2)
+        The shortfall and the excess that the error passes with probability epsilon.
+    """
+
+    def __init__(
+        self,
+        block: pyo.Block,
+        builder: Builder,
+        units: pd.DataFrame,
+        p_mw: np.ndarray,
+        participation: np.ndarray,
+        responsive: Collection[int],
+    ) -> None:
+        islands = range(len(builder.grid.references))
+        self._variance = builder.parameters(block, "error_variance", islands)
+        self._reserve = builder.parameters(block, "reserve_mw", islands)
+        self._errors = builder.parameters(block, "error_mw", range(len(islands) * _INTERVALS))
         block.piece_cost = pyo.VarList()
         block.pieces = pyo.ConstraintList()
-        columns = (units.cp1.tolist(), units.cp2.tolist(), units.cost_lines, prices.tolist())
         for t in builder.steps:
-            terms = [float(units.cp0.sum())]
-            for g, (linear, quadratic, lines, price) in enumerate(zip(*columns, strict=True)):
-                p, factor = fleet.p_mw[t, g], fleet.participation[t, g]
-                terms.append(linear * p)
-                if quadratic:
-                    terms.append(quadratic * (p**2 + self._variance[t, 0] * factor**2))
-                if price:
-                    terms.append(price * sum(self._reserve[t]) * factor)
-                if lines:
-                    outputs = [p - e * factor for e in self._errors[t]] if g in responsive else [p]
+            terms, errors = [float(units.cp0.sum())], self._errors[t].reshape(-1, _INTERVALS)
+            for g, unit in enumerate(units.itertuples()):
+                p, factor, island = p_mw[t, g], participation[t, g], unit.island
+                terms.append(unit.cp1 * p)
+                if unit.cp2:
+                    terms.append(unit.cp2 * (p**2 + self._variance[t, island] * factor**2))
+                if unit.reserve_price:
+                    terms.append(unit.reserve_price * self._reserve[t, island] * factor)
+                if lines := unit.cost_lines:
+                    outputs = [p - e * factor for e in errors[island]] if g in responsive else [p]
                     terms.append(sum(_largest(block, lines, x) for x in outputs) / len(outputs))
             builder.add_cost(t, builder.step_hours * pyo.quicksum(terms))
         self._piecewise = len(block.pieces) > 0
 
-    def update(self, law: Any, total: np.ndarray, epsilon: float) -> None:
-        """Take the statistics of each step's error, ``total @ (xi - mean)``."""
-        variance = np.einsum("ti,ti->t", total @ law.cov, total)
+    def update(self, law: Law, total: np.ndarray, epsilon: float) -> None:
+        """Take the statistics of the errors ``total @ (xi - mean)``, by step and island."""
+        rows = total.reshape(-1, total.shape[-1])
+        variance = np.einsum("ti,ti->t", rows @ law.cov, rows)
         write(self._variance, variance)
-        levels = np.full(len(total), epsilon)
-        #: The shortfall and the excess that each step's error passes with probability epsilon.
-        self.reserve_mw = np.maximum([law.quantile(sign * total, levels) for sign in (-1, 1)], 0).T
-        write(self._reserve, self.reserve_mw)
+        levels = np.full(len(rows), epsilon)
+        quantiles = np.maximum([law.quantile(sign * rows, levels) for sign in (-1, 1)], 0)
+        self.reserve_mw = quantiles.T.reshape(*total.shape[:2], 2)
+        write(self._reserve, self.reserve_mw.sum(axis=2))
         if self._piecewise:
-            write(self._errors, _interval_means(law, total, variance))
+            write(self._errors, _interval_means(law, rows, variance))
 
 
-def cost_per_hour(units: Any, p_mw: np.ndarray) -> np.ndarray:
+def cost_per_hour(units: pd.DataFrame, p_mw: np.ndarray) -> np.ndarray:
     """The cost of each line of outputs, which has a column for each unit."""
     cost = units.cp0.sum() + p_mw @ units.cp1.to_numpy() + p_mw**2 @ units.cp2.to_numpy()
     for lines, output in zip(units.cost_lines, p_mw.T, strict=True):
@@ -70,15 +87,17 @@ def cost_per_hour(units: Any, p_mw: np.ndarray) -> np.ndarray:
     return cost
 
 
-def _largest(block: Any, lines: list[tuple[float, float]], output: Any) -> Any:
+def _largest(
+    block: pyo.Block, lines: list[tuple[float, float]], output: NumericValue
+) -> NumericValue:
     cost = block.piece_cost.add()
     for slope, intercept in lines:
         block.pieces.add(cost >= slope * output + intercept)
     return cost
 
 
-def _interval_means(law: Any, total: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Each step's mean error in each interval. Where only moments are known, a normal error's."""
+def _interval_means(law: Law, total: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Each row's mean error in each interval. Where only moments are known, a normal error's."""
     if law.knowledge == "moments":
         errors = np.outer(np.sqrt(variance), special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS))
     else:

@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from scipy import sparse
 
 from jcc_pyomo.opf.physics.transmission.generators import Fleet
 from jcc_pyomo.opf.physics.transmission.limit_sets import LimitSet
 from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, StepFlow, UnitSchedule
 from jcc_pyomo.opf.toolkit import Builder, each
 
-if TYPE_CHECKING:
-    from jcc_pyomo.opf.physics.transmission.network import TransmissionLimits
-
 #: A coefficient below this is what rounding leaves of none, and solvers drop it too.
 _ROUNDING = 1e-9
+
+Duals = Mapping[ConstraintData, float]
+Columns = dict[str, np.ndarray]
+
+
+class LimitSettings(Protocol):
+    """What the user has chosen about the limits: see `TransmissionLimits`."""
+
+    @property
+    def contingencies(self) -> object: ...
+
+    @property
+    def emergency_rating(self) -> float | None: ...
+
+    def group_of(self, kind: str) -> str: ...
 
 
 class RowSlopes(NamedTuple):
@@ -46,6 +60,7 @@ class FlowModel(ABC):
     ----------
     size : int
         The number of values.
+    island : int array by value
     islanding : list
         The outages that were left out because they island part of the grid.
     """
@@ -53,15 +68,18 @@ class FlowModel(ABC):
     #: Whether the model's rows are the truth. If not, they are corrected against it.
     exact: ClassVar[bool]
     size: int
+    island: np.ndarray
     #: Whether the next solve needs a solver for nonlinear programs that the user did not ask for.
     starting = False
 
     def __init__(
-        self, block: Any, builder: Builder, fleet: Fleet, injections: RandomInjections
+        self, block: pyo.Block, builder: Builder, fleet: Fleet, injections: RandomInjections
     ) -> None:
         self.block, self.builder, self.grid = block, builder, builder.grid
         self.fleet, self.injections = fleet, injections
         self.nodes = fleet.units.node.to_numpy()
+        #: Nodes by units: the complex power that one MW more of each injects.
+        self.unit_directions = sparse.eye_array(self.grid.size, format="csc")[:, self.nodes]
         self.mean_set_points = each(builder.at_mean, injections.expressions)
         self.rating_mva = self.grid.branches.rating_mva.to_numpy()
         self.islanding: list[Hashable] = []
@@ -79,18 +97,18 @@ class FlowModel(ABC):
         return schedule.scheduled(schedule.mean.state) @ self.grid.device_map.T + driven
 
     def node_shares(self, participation: np.ndarray) -> list[np.ndarray]:
-        """The participation factors of each step, added up by node."""
-        return [np.bincount(self.nodes, factors, self.grid.size) for factors in participation]
+        """The complex power that each node injects for one MW of its island's slack, by step."""
+        return list(participation @ self.unit_directions.T)
 
     def unit_q_mvar(self, solved: bool = True) -> np.ndarray:
         """The units' reactive set points by step; NaN where the model has none."""
         return np.full(self.fleet.p_mw.shape, np.nan)
 
-    def relinearize(self, schedule: UnitSchedule, duals: Any) -> bool:
+    def relinearize(self, schedule: UnitSchedule, duals: Duals) -> bool:
         """Linearise at a solution. Returns whether the model was still far from the truth there."""
         return False
 
-    def constants(self, matrix: Any) -> np.ndarray:
+    def constants(self, matrix: sparse.csr_array) -> np.ndarray:
         """What the present state adds to the intercepts of ``matrix @ values``, by step."""
         return np.zeros((len(self.builder.steps), matrix.shape[0]))
 
@@ -99,7 +117,7 @@ class FlowModel(ABC):
         return np.zeros(len(self.builder.steps))
 
     @abstractmethod
-    def limit_sets(self, settings: TransmissionLimits) -> list[LimitSet]:
+    def limit_sets(self, settings: LimitSettings) -> list[LimitSet]:
         """All limits on the values."""
 
     @abstractmethod
@@ -107,23 +125,23 @@ class FlowModel(ABC):
         """Prepare for a new solve."""
 
     @abstractmethod
-    def row_slopes(self, matrix: Any) -> list[RowSlopes]:
+    def row_slopes(self, matrix: sparse.csr_array) -> list[RowSlopes]:
         """The rows ``matrix @ values`` in each step."""
 
     @abstractmethod
     def loss_factors(self, step: int) -> np.ndarray:
-        """The MW that the units give up for each MW or Mvar of each of the injections."""
+        """The MW that each island's units give up for each MW or Mvar of each injection."""
 
     @abstractmethod
     def step_flows(self, participation: np.ndarray) -> list[StepFlow]:
         """The true power flow of each step, at the values now in the model."""
 
     @abstractmethod
-    def prices(self, duals: Any, row_prices: Any) -> np.ndarray:
+    def prices(self, duals: Duals, row_prices: sparse.csr_array) -> np.ndarray:
         """The marginal cost of demand by step and node. `row_prices` is that of each value."""
 
     @abstractmethod
-    def tables(self, schedule: UnitSchedule, step: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    def tables(self, schedule: UnitSchedule, step: int) -> tuple[Columns, Columns]:
         """The columns of the results by node and by branch, if the mean comes true."""
 
     @abstractmethod

@@ -1,39 +1,46 @@
-"""Generators that follow a schedule, and share the total forecast error between them."""
+"""Generators that follow a schedule, and share their island's forecast error between them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from jcc_networks.transmission.generating_units import CONVERTERS, named
+from jcc_networks.transmission.generating_units import CONVERTERS, named, unit_notes
+from jcc_pyomo.opf.physics.transmission.dc_lines import DCLines
 from jcc_pyomo.opf.physics.transmission.expected_cost import ExpectedCost
 from jcc_pyomo.opf.toolkit import DEFAULT_GROUP, Builder, inputs, read, stages, write
 
 #: A participation factor below this is a solver's rounding of 0, and the certificate takes it so.
 _ROUNDING = 1e-7
 
+#: One number for all units, a sequence in their order, or a mapping by name or (table, element).
+ByUnit = float | Sequence[float] | np.ndarray | Mapping | pd.Series | None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Generators:
-    """Each unit gives ``p_mw - participation * (the total excess of uncertain injections)``.
+    """Each unit gives ``p_mw - participation * (the excess of its island's uncertain injections)``.
 
-    The units are the net's gens, ext_grids and controllable sgens, but for those that are uncertain
-    or that another part drives. Their limits and costs come from the net. Dc lines are scheduled
-    with them, and take no part of the error.
+    The units are the net's gens, ext_grids, and controllable sgens, loads and storages, but for
+    those that are uncertain or that another part drives. A unit that draws power has a negative
+    ``p_mw``. Limits and costs come from the net. Dc lines are scheduled with the units, and take no
+    part of the error.
 
     The block has the variables ``p_mw`` and ``participation`` by [step, table, element]. The rows
-    are "p_max", "p_min", and over a horizon "ramp_up" and "ramp_down".
+    are "p_max" and "p_min", for a storage "energy_min" and "energy_max", and over a horizon
+    "ramp_up" and "ramp_down".
 
     Parameters
     ----------
     participation : "capacity", mapping or sequence by unit, optional
         None optimises the factors. "capacity" is in proportion to each unit's range. A mapping is
-        by (table, element) or name; units that it leaves out take no part.
+        by (table, element) or name; units that it leaves out take no part. The factors of each
+        island add up to 1.
     reserve_price : float, mapping or sequence by unit
         The cost of holding one MW for one hour, upward or downward.
     ramp_mw_per_hour : float, mapping or sequence by unit, optional
@@ -49,12 +56,12 @@ class Generators:
     name: ClassVar[str] = "generators"
     stage: ClassVar[int] = stages.NETWORK
 
-    participation: Any = None
-    reserve_price: Any = 0.0
-    ramp_mw_per_hour: Any = None
+    participation: ByUnit | str = None
+    reserve_price: ByUnit = 0.0
+    ramp_mw_per_hour: ByUnit = None
     group: str = DEFAULT_GROUP
 
-    def build(self, block: Any, builder: Builder) -> None:
+    def build(self, block: pyo.Block, builder: Builder) -> None:
         """Add the schedule, the participation factors and the expected cost."""
         block.fleet = Fleet(block, builder, self)
 
@@ -65,23 +72,28 @@ class Fleet:
     Attributes
     ----------
     units : DataFrame
+    island : int array by unit
     responsive : int array
         The units whose participation factor can be above 0.
     """
 
-    def __init__(self, block: Any, builder: Builder, settings: Generators) -> None:
+    def __init__(self, block: pyo.Block, builder: Builder, settings: Generators) -> None:
         self.group, self.step_hours = settings.group, builder.step_hours
         units = builder.grid.units
-        taken = units.device.isin(builder.driven("p"))
-        self.units = units = units[~taken]
+        self.units = units = units[~units.device.isin(builder.driven("p"))]
+        builder.declared.notes += unit_notes(builder.grid.net, units)
+        self.island, islands = units.island.to_numpy(), range(len(builder.grid.references))
+        self._members = 1.0 * np.equal.outer(self.island, islands)
         self.labels = units.index.tolist()
         self._low, self._high = units.min_p_mw.to_numpy(), units.max_p_mw.to_numpy()
         self.converter = units.index.get_level_values(0).isin(CONVERTERS)
         able = (self._high > self._low) & ~self.converter
-        if not able.any():
+        if len(stuck := np.setdiff1d(islands, self.island[able])):
+            buses = builder.grid.buses
+            where = inputs.listed(buses.index[builder.grid.island[buses.node] == stuck[0]].tolist())
             raise ValueError(
-                "No unit can change its power, so nothing can balance a forecast error. Give a gen "
-                "or ext_grid a max_p_mw above its min_p_mw."
+                f"No unit can change its power in the island of bus {where}, so nothing can "
+                "balance an error there. Give a gen or ext_grid a max_p_mw above its min_p_mw."
             )
         self.given = self._given_participation(settings.participation, able)
         self.responsive = np.flatnonzero(able if self.given is None else self.given)
@@ -95,18 +107,23 @@ class Fleet:
         self.participation = builder.variables(
             block, "participation", self.labels, bounds=(0, None)
         )
+        sharing = [self.responsive[self.island[self.responsive] == k] for k in islands]
         self._whole = block.whole_error = pyo.Constraint(
-            builder.steps, rule=lambda _, t: sum(self.participation[t, self.responsive]) == 1
+            builder.steps, islands, rule=lambda _, t, k: sum(self.participation[t, sharing[k]]) == 1
         )
         self._idle = np.setdiff1d(np.arange(len(units)), self.responsive)
         for variable in self.participation[:, self._idle].flat:
             variable.fix(0.0)
         self.fix_participation(self.given)
-        self._link_converters(block)
+        if self.converter.any():
+            DCLines(block, builder, units, self.p_mw)
         prices = self._by_unit("reserve_price", settings.reserve_price, np.zeros(len(units)))
         if not np.isfinite(prices).all():
             raise ValueError("reserve_price must be finite. Give such a unit a participation of 0.")
-        self.cost = ExpectedCost(block, builder, self, prices)
+        priced = units.assign(reserve_price=prices)
+        self.cost = ExpectedCost(
+            block, builder, priced, self.p_mw, self.participation, set(self.responsive)
+        )
 
     def fix_participation(self, factors: np.ndarray | None) -> None:
         """Fix the factors, or with None let the solver choose them."""
@@ -122,19 +139,13 @@ class Fleet:
         factors = read(self.participation)
         factors[factors < _ROUNDING] = 0
         p_mw = np.clip(read(self.p_mw), self._low, self._high)
-        return p_mw, factors / factors.sum(axis=1, keepdims=True)
+        return p_mw, factors / self._island_sums(factors)
 
-    def _link_converters(self, block: Any) -> None:
-        block.dc_lines = pyo.ConstraintList()
-        for end in np.flatnonzero(self.units.gain.notna()):
-            unit, start = self.units.iloc[end], (CONVERTERS[0], self.labels[end][1])
-            if start not in self.labels:
-                raise ValueError(f"dcline {start[1]} has a dead end. Take it out of service.")
-            for cells in self.p_mw:
-                sent = cells[self.labels.index(start)]
-                block.dc_lines.add(cells[end] == unit.gain * sent + unit.offset_mw)
+    def _island_sums(self, values: np.ndarray) -> np.ndarray:
+        """For each unit, the sum over the units of its island, along the last axis."""
+        return (values @ self._members)[..., self.island]
 
-    def _given_participation(self, given: Any, able: np.ndarray) -> np.ndarray | None:
+    def _given_participation(self, given: ByUnit | str, able: np.ndarray) -> np.ndarray | None:
         if given is None:
             return None
         if isinstance(given, str):
@@ -144,16 +155,21 @@ class Fleet:
             if np.isinf(sizes).any():
                 unlimited = named(self.units.index[np.isinf(sizes)])
                 raise ValueError(f"participation='capacity' needs limits on p_mw for {unlimited}.")
-            return sizes / sizes.sum()
+            return sizes / self._island_sums(sizes)
         factors = self._by_unit("participation", given, np.zeros(len(able)))
-        if not abs(factors.sum() - 1) <= 1e-6:
-            raise ValueError(f"participation must add up to 1, got {factors.sum():g}.")
+        sums = self._island_sums(factors)
+        if len(wrong := np.flatnonzero(~(np.abs(sums - 1) <= 1e-6))):
+            island = named(self.units.index[self.island == self.island[wrong[0]]])
+            raise ValueError(
+                f"participation must add up to 1 in each island, got {sums[wrong[0]]:g} "
+                f"for {island}."
+            )
         if (stuck := (factors > 0) & ~able).any():
             fixed = named(self.units.index[stuck])
             raise ValueError(f"participation must be 0 for {fixed}, whose power is fixed.")
-        return factors / factors.sum()
+        return factors / sums
 
-    def _by_unit(self, name: str, given: Any, default: np.ndarray) -> np.ndarray:
+    def _by_unit(self, name: str, given: ByUnit, default: np.ndarray) -> np.ndarray:
         """A number for each unit. A mapping may leave units out, which keep their default."""
         if given is None:
             return default

@@ -1,6 +1,6 @@
 """The transmission network as a part: its power flow, and the rows of all limits on it.
 
-With u the random injections and T their total excess, a monitored row is
+With u the random injections and T their total excess in its island, a monitored row is
 
     intercept + slopes @ u - response * T,
 
@@ -20,7 +20,7 @@ from scipy import sparse
 
 from jcc_pyomo.chance.compile.model_cache import set_caveat
 from jcc_pyomo.opf.physics.transmission.expected_cost import cost_per_hour
-from jcc_pyomo.opf.physics.transmission.flow_model import FlowModel, dot
+from jcc_pyomo.opf.physics.transmission.flow_model import Duals, FlowModel, dot
 from jcc_pyomo.opf.physics.transmission.generators import Fleet
 from jcc_pyomo.opf.physics.transmission.limit_sets import LimitSet
 from jcc_pyomo.opf.physics.transmission.schedule import RandomInjections, UnitSchedule
@@ -75,7 +75,7 @@ class TransmissionLimits:
     group: str = DEFAULT_GROUP
     groups: Any = None
 
-    def build(self, block: Any, builder: Builder) -> None:
+    def build(self, block: pyo.Block, builder: Builder) -> None:
         """Add the power flow, and the rows that are always monitored."""
         kinds = ("flow", "angle", "outage", "v", "q")
         if unknown := [kind for kind in self.groups or {} if kind not in kinds]:
@@ -98,19 +98,21 @@ class NetworkRows:
     Attributes
     ----------
     limits : list of LimitSet
-    total : array of shape (steps, dimension)
-        The slopes of each step's total excess in the random entries.
+    total : array of shape (steps, islands, dimension)
+        The slopes of each island's total excess in the random entries.
     """
 
     def __init__(
-        self, block: Any, builder: Builder, fleet: Fleet, settings: TransmissionLimits
+        self, block: pyo.Block, builder: Builder, fleet: Fleet, settings: TransmissionLimits
     ) -> None:
         self.block, self.builder, self.fleet = block, builder, fleet
         self.injections = RandomInjections(builder)
         self.flow: FlowModel = builder.grid.flow_model(block, builder, fleet, self.injections)
         self.limits = [limits for limits in self.flow.limit_sets(settings) if len(limits.index)]
         self.groups = list(dict.fromkeys(limits.group for limits in self.limits))
-        self._mean_total = builder.parameters(block, "mean_total_mw", [0])
+        self._mean_total = builder.parameters(
+            block, "mean_total_mw", range(len(builder.grid.references))
+        )
         block.zero = pyo.Param(initialize=0.0, mutable=True)
         self._signal: Recourse | None = None
         #: Whether the rows depend on the solution at which they were linearised.
@@ -134,7 +136,7 @@ class NetworkRows:
             self._update_numbers()
         return self.linearized
 
-    def relinearize(self, schedule: UnitSchedule, duals: Any) -> bool:
+    def relinearize(self, schedule: UnitSchedule, duals: Duals) -> bool:
         """Linearise at a solution. Returns whether the model was still far from the truth there."""
         far, before = self.flow.relinearize(schedule, duals), self.total
         by_step = enumerate(schedule.set_point_slopes)
@@ -165,7 +167,7 @@ class NetworkRows:
         change = cost_per_hour(units, outputs) - cost_per_hour(units, schedule.p_mw)
         return self.builder.step_hours * np.nan_to_num(change)
 
-    def prices(self, duals: Any) -> np.ndarray:
+    def prices(self, duals: Duals) -> np.ndarray:
         """The marginal cost of demand in each step at each node, per MWh."""
         rows = self.block.monitored.intercepts
         by_row = np.array([duals.get(row, np.nan) for row in rows.values()]).reshape(
@@ -182,11 +184,18 @@ class NetworkRows:
         self._matrix = matrix = sparse.csr_array(matrix)
         movable = fleet.responsive
         ramped = np.flatnonzero(np.isfinite(fleet.ramp_mw) & (len(builder.steps) > 1))
+        stores = np.flatnonzero(np.isfinite(fleet.units.stored_mwh))
+
+        def unit_rows(outputs: np.ndarray) -> list[np.ndarray]:
+            """The powers, the ramps, and the energy that each storage has given since the start."""
+            given_mwh = np.cumsum(outputs[:, stores] * builder.step_hours, axis=0)
+            return [outputs[:, movable], _ramps(outputs[:, ramped]), given_mwh]
+
         outputs, monitored = self._expressions()
         # A joint constraint must hold a random entry, even while none of its limits is monitored.
         never = np.full((len(outputs), len(self.groups)), None)
         never.fill(self.block.zero * builder.model.xi[0] - 1)
-        expressions = np.hstack([outputs[:, movable], _ramps(outputs[:, ramped]), monitored, never])
+        expressions = np.hstack([*unit_rows(outputs), monitored, never])
 
         def capture() -> Response:
             schedule = self.schedule()
@@ -198,15 +207,14 @@ class NetworkRows:
                     np.vstack([matrix @ values, *(_worst(limits, g, values) for g in self.groups)])
                     for values, _ in solved
                 ]
-                found = np.hstack([units[:, movable], _ramps(units[:, ramped]), network])
-                return found.transpose(2, 0, 1)
+                return np.hstack([*unit_rows(units), network]).transpose(2, 0, 1)
 
             return respond
 
         signal = Recourse(expressions, capture, _no_idle, exact=self.flow.exact)
         units, labels = fleet.units, fleet.labels
         ramp_labels, ramp = [labels[g] for g in ramped], fleet.ramp_mw[ramped]
-        unit_labels = [labels[g] for g in movable]
+        unit_labels, store_labels = ([labels[g] for g in chosen] for chosen in (movable, stores))
         sections: list[list[tuple[str, str, list[Hashable], float, np.ndarray]]] = [
             [
                 (fleet.group, "p_max", unit_labels, 1.0, units.max_p_mw.to_numpy()[movable]),
@@ -215,6 +223,16 @@ class NetworkRows:
             [
                 (fleet.group, "ramp_up", ramp_labels, 1.0, ramp),
                 (fleet.group, "ramp_down", ramp_labels, -1.0, -ramp),
+            ],
+            [
+                (fleet.group, "energy_min", store_labels, 1.0, units.stored_mwh.to_numpy()[stores]),
+                (
+                    fleet.group,
+                    "energy_max",
+                    store_labels,
+                    -1.0,
+                    -units.spare_mwh.to_numpy()[stores],
+                ),
             ],
             *(
                 [(each.group, each.kind, each.monitored_labels(), 1.0, limit)]
@@ -245,26 +263,32 @@ class NetworkRows:
         block.intercepts, block.responses = pyo.ConstraintList(), pyo.ConstraintList()
         entries, random = list(builder.model.xi.values()), self.injections.random
         slopes = self.flow.row_slopes(self._matrix) if count else []
+        # An outage moves no flow in another island, so all of a row's values lie in one.
+        row_island = self.flow.island[abs(self._matrix).argmax(axis=1)] if count else []
+        islands = [*fleet.island, *row_island]
         outputs: list[list[Any]] = []
         rows: list[list[Any]] = []
         for t in builder.steps:
-            total = dot(self.total[t], entries) - self._mean_total[t, 0]
+            by_island = zip(self.total[t], self._mean_total[t], strict=True)
+            totals = [dot(weights, entries) - mean for weights, mean in by_island]
             set_points, factors = self.injections.expressions[t, random], fleet.participation[t]
-            outputs.append([p - f * total for p, f in zip(fleet.p_mw[t], factors, strict=True)])
+            units = zip(fleet.p_mw[t], factors, fleet.island, strict=True)
+            outputs.append([p - factor * totals[k] for p, factor, k in units])
             rows.append([])
             for r in range(count):
                 own, by_unit = slopes[t].intercepts[r], slopes[t].by_unit[r]
                 block.intercepts.add(intercept[t, r] - own == self._constants[t, r])
                 block.responses.add(response[t, r] == dot(by_unit, factors))
                 direct = dot(slopes[t].by_injection[r, random], set_points)
-                rows[t].append(intercept[t, r] + direct - response[t, r] * total)
+                rows[t].append(intercept[t, r] + direct - response[t, r] * totals[row_island[r]])
             if self._about is not None:
                 # Participation times a controlled total is bilinear. This is its tangent.
-                actual = dot(self.flow.loss_factors(t)[random], set_points)
-                change, about = actual - builder.at_mean(actual) - total, self._about[t]
+                actual = [dot(row[random], set_points) for row in self.flow.loss_factors(t)]
+                change = [x - builder.at_mean(x) - at for x, at in zip(actual, totals, strict=True)]
+                about = self._about[t]
                 shares = np.concatenate([about, slopes[t].by_unit @ about if count else []])
-                both = zip(outputs[t] + rows[t], shares.tolist(), strict=True)
-                moved = [cell - share * change if share else cell for cell, share in both]
+                cells = zip(outputs[t] + rows[t], shares.tolist(), islands, strict=True)
+                moved = [cell - share * change[k] if share else cell for cell, share, k in cells]
                 outputs[t], rows[t] = moved[: len(about)], moved[len(about) :]
         return table(outputs), table(rows)
 
@@ -275,23 +299,26 @@ class NetworkRows:
         self.fleet.cost.update(law, self.total, self._epsilon)
 
     def _uncontrolled_total(self) -> np.ndarray:
-        entry, steps = self.builder.entry, len(self.builder.steps)
-        signs = np.zeros(len(self.builder.keys))
-        signs[entry[entry >= 0]] = self.builder.grid.device_map.sum(axis=0)[entry >= 0]
-        return np.kron(np.eye(steps), signs)
+        grid, entry, steps = self.builder.grid, self.builder.entry, len(self.builder.steps)
+        signs = np.zeros((len(grid.references), len(self.builder.keys)))
+        by_device = grid.by_island(np.ones(grid.size)).T @ grid.device_map
+        signs[:, entry[entry >= 0]] = by_device[:, entry >= 0]
+        return np.kron(np.eye(steps), signs).reshape(steps, len(signs), -1)
 
     def _drive_units(self) -> None:
         """Let a dispatch report the units' set points like those of any other device."""
+        devices, sign = (self.fleet.units[name].to_numpy() for name in ("device", "sign"))
 
         def capture() -> Response:
             schedule = self.schedule()
-            return lambda outcomes: np.array([x for _, x in schedule.solve(outcomes)]).transpose(
-                2, 0, 1
-            )
 
-        self.builder.add_drive(
-            self.fleet.units.device.to_numpy(), "p", Recourse(self.fleet.p_mw, capture)
-        )
+            def respond(outcomes: Outcomes) -> np.ndarray:
+                outputs = np.array([found for _, found in schedule.solve(outcomes)])
+                return sign * outputs.transpose(2, 0, 1)
+
+            return respond
+
+        self.builder.add_drive(devices, "p", Recourse(self.fleet.p_mw * sign, capture))
 
 
 def _no_idle() -> Response:

@@ -16,7 +16,7 @@ class PartGrid(TransmissionGrid):
     """Devices can be driven as on a feeder, but only the network part limits the grid."""
 
     has_controls = False
-    control_notes = unused_notes = loading_limit_notes = ()
+    control_notes = loading_limit_notes = ()
 
     def __init__(self, net: Any, physics: str) -> None:
         super().__init__(net)

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 
 from jcc_pyomo.opf.model.recourse import slopes
 from jcc_pyomo.opf.toolkit import Builder, Outcomes, Response, State, table
+
+if TYPE_CHECKING:  # it imports pandapower, which is slow
+    from jcc_networks.transmission.grid import TransmissionGrid
 
 
 class RandomInjections:
@@ -62,10 +66,10 @@ class RandomInjections:
 
 
 class StepFlow(Protocol):
-    """The power flow of one step. The units share its slack by their participation factors."""
+    """The power flow of one step. An island's units share its slack by participation."""
 
     def solve(self, base: np.ndarray, set_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The limited values and the slack power in MW, with a column for each of set points.
+        """The limited values and each island's slack in MW, with a column for each of set points.
 
         `base` is what all other devices inject at the nodes, with the units at their schedule.
         """
@@ -86,8 +90,8 @@ class UnitSchedule:
         NaN where it is no set point.
     """
 
-    grid: Any
-    units: Any
+    grid: TransmissionGrid
+    units: pd.DataFrame
     p_mw: np.ndarray
     participation: np.ndarray
     q_mvar: np.ndarray
@@ -111,17 +115,19 @@ class UnitSchedule:
     def scheduled(self, state: State) -> np.ndarray:
         """The complex set points of all devices, but for the injections', which are 0."""
         powers, devices = self.injections.fixed(state), self.units.device.to_numpy()
-        q_mvar = np.where(np.isnan(self.q_mvar), powers[:, devices].imag, self.q_mvar)
-        powers[:, devices] = self.p_mw + 1j * q_mvar
+        sign = self.units.sign.to_numpy()
+        q_mvar = np.where(np.isnan(self.q_mvar), powers[:, devices].imag, sign * self.q_mvar)
+        powers[:, devices] = sign * self.p_mw + 1j * q_mvar
         return powers
 
     def solve(self, outcomes: Outcomes) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each step, the limited values and the units' outputs, with a column for each draw."""
         bases, set_points = self.scheduled(outcomes.state), self.set_points(outcomes)
-        solved = []
+        solved, island = [], self.units.island.to_numpy()
         for t, flow in enumerate(self.flows):
             values, slack = flow.solve(self.grid.device_map @ bases[t], set_points[t])
-            solved.append((values, self.p_mw[t, :, None] + self.participation[t, :, None] * slack))
+            response = self.participation[t, :, None] * slack[island]
+            solved.append((values, self.p_mw[t, :, None] + response))
         return solved
 
     @cached_property
