@@ -164,7 +164,7 @@ def _units(name: str, source: pd.DataFrame, devices: pd.DataFrame) -> pd.DataFra
     moves = free | (name == "ext_grid")
     q_per_p = np.nan if holds_voltage else column("q_mvar_per_mw")
     q_is_free = holds_voltage | np.isfinite(q_per_p)
-    limits = {}
+    limits: dict[str, np.ndarray] = {}
     for side, unlimited in (("min", -np.inf), ("max", np.inf)):
         own = side if sign > 0 else {"min": "max", "max": "min"}[side]
         p_mw = np.where(moves, column(f"{own}_p_mw", unlimited), devices.p_mw)
