@@ -4,30 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress, pairwise
+from itertools import accumulate, compress, pairwise
 
 import numpy as np
 from scipy import sparse
 
 from jcc_networks.circuit import listed
 from jcc_networks.controls.control_set import ControlSet
-from jcc_networks.controls.solver import ControlledSolver, Inputs, SettledDraws
+from jcc_networks.controls.solver import ControlledSolver, Settled, as_index, inputs_of
 from jcc_networks.controls.steps import StepControls
+from jcc_networks.kernel.iteration import Draws
 from jcc_networks.load_flow.chunks import equal_chunks
 from jcc_networks.load_flow.equations import RealSystem
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 from jcc_networks.quantities import Quantity
 
-_TOLERANCE_PU, _ROUGH_PU = 2e-8, 1e-4
-# With controls these bound the last step, and the error that is left is about a tenth of it.
+# The error of a batch's voltages. Controls are known less well than a network is.
+_ERROR_PU, _CONTROLLED_ERROR_PU = 2e-8, 2e-7
+# Where inverters follow the voltage, the last step is bounded. The error is about a tenth of it.
 _STEP_PU, _SINGLE_STEP_PU = 2e-6, 1e-10
-_DRAWS_WORTH_CENTRING = 1000
-
-#: Each quantity, with the array of shape (values, draws) that receives it.
-_Outputs = list[tuple[Quantity, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +88,17 @@ class PowerFlow:
         if not self._controls and scaling == 1:
             power = self._equations.fixed_power + self._equations.device_map @ set_points
             return SolvedState(self.origin.moved(power), set_points, set_points)
-        found = self._solver.solve(self._one_draw(set_points, start, scaling), _SINGLE_STEP_PU)
-        if not (found.converged[0] or found.hunting[0]):
+        draw = self._draws(set_points, scaling, np.zeros(0, dtype=int), np.zeros((0, 1)))
+        found = next(self._solver.solve(draw, start, _SINGLE_STEP_PU), None)
+        if found is None:
             raise NotConverged(
                 "The AC power flow does not converge at these set points. Check that powers are in "
                 "MW and Mvar, and that the network can carry them with its controls acting."
             )
         delivered, positions = set_points.copy(), found.positions[:, 0]
-        delivered[self._local] = np.array([1, 1j]) @ found.delivered[:, :, 0]
+        delivered[self._local] = np.array([1, 1j]) @ found.delivered.reshape(2, -1)
         switched = self._controls.steps.switched_matrix(positions)
-        point = self._point_of(found, switched)
+        point = self._point_of(found, delivered, switched)
         hunting = self._hunting(found) if found.hunting[0] else ""
         return SolvedState(
             point, set_points, delivered, start, positions, switched, scaling, hunting
@@ -118,7 +116,6 @@ class PowerFlow:
         p_mw: np.ndarray | None,
         q_mvar: np.ndarray | None,
         scaling: np.ndarray | None,
-        rough: bool = False,
     ) -> FlowResult:
         """Draws of some devices' set points; None keeps those of ``state``."""
         count = max(len(given) for given in (p_mw, q_mvar, scaling) if given is not None)
@@ -127,94 +124,59 @@ class PowerFlow:
             np.broadcast_to(present, (count, len(devices))) if given is None else given
             for given, present in [(p_mw, own.real), (q_mvar, own.imag)]
         )
-        controlled = bool(self._controls) or scaling is not None or state.source_scaling != 1
-        dtype = np.float32 if rough and not controlled else np.float64
         result = FlowResult(
-            values=np.empty((count, sum(map(len, quantities))), dtype, order="F"),
-            converged=np.empty(count, dtype=bool),
+            values=np.empty((count, sum(map(len, quantities))), order="F"),
+            converged=np.zeros(count, dtype=bool),
             hunting=np.zeros(count, dtype=bool),
             p_mw=np.array(p) if self.inverters else p,
             q_mvar=np.array(q) if self.inverters else q,
             positions=np.empty((count, len(self.names))),
         )
-        stops = np.cumsum([0, *map(len, quantities)]).tolist()
-        outputs = [
-            (q, result.values.T[a:b]) for q, (a, b) in zip(quantities, pairwise(stops), strict=True)
-        ]
-        if controlled:
-            scaling = np.full(count, state.source_scaling) if scaling is None else scaling
-            self._solve_controlled(state, devices, scaling, result, outputs)
-        else:
-            self._solve_plain(state, devices, (p_mw, q_mvar), result, outputs)
-        result.values[~result.converged] = result.positions[~result.converged] = np.nan
+        total = len(state.set_points)
+        by_input = [(devices, p_mw), (total + devices, q_mvar), ([2 * total], scaling)]
+        drawn = [(slots, given.T) for slots, given in by_input if given is not None]
+        slots = np.concatenate([slots for slots, _ in drawn])
+        solver = self._centred_on(state) if count > 1 else self._solver
+        tolerance = _CONTROLLED_ERROR_PU if self._controls else _ERROR_PU
+        if self.inverters and self.inverters.follow_voltage:
+            tolerance = _STEP_PU
+        for rows in equal_chunks(count, solver.batch_size):
+            values = np.vstack([given[..., rows] for _, given in drawn])
+            chunk = self._draws(state.set_points, state.source_scaling, slots, values)
+            for found in solver.solve(chunk, state.start, tolerance):
+                self._record(found, chunk, rows.start, quantities, devices, result)
+        failed = np.flatnonzero(~result.converged)
+        result.values[failed] = result.positions[failed] = np.nan
+        if self.inverters:
+            local = np.ix_(failed, np.isin(devices, self._local))
+            result.p_mw[local] = result.q_mvar[local] = np.nan
         return result
 
-    def _solve_plain(
+    def _record(
         self,
-        state: SolvedState,
+        found: Settled,
+        chunk: Draws,
+        first: int,
+        quantities: list[Quantity],
         devices: np.ndarray,
-        given: tuple[np.ndarray | None, np.ndarray | None],
         result: FlowResult,
-        outputs: _Outputs,
     ) -> None:
-        """Fill in ``result``, chunk by chunk: roughly if its values are in single precision."""
-        point, own = state.point, state.set_points[devices]
-        columns = self._equations.device_map[:, devices].tocsr()
-        others = point.power - columns @ own
-        if len(result.p_mw) >= _DRAWS_WORTH_CENTRING:
-            first = result.p_mw[:_DRAWS_WORTH_CENTRING] + 1j * result.q_mvar[:_DRAWS_WORTH_CENTRING]
-            # The nearer the draws are to the point, the fewer iterations they need.
-            if np.linalg.norm(first.mean(axis=0) - own) > np.linalg.norm(first.std(axis=0)):
-                with suppress(NotConverged):
-                    point = point.moved(others + columns @ first.mean(axis=0))
-        rough = result.values.dtype == np.float32
-        chord, tolerance = (
-            (point.single_chord, _ROUGH_PU) if rough else (point.chord, _TOLERANCE_PU)
-        )
-        dtype = chord.dtype
-        fixed = [
-            part(state.point.power if drawn is None else others)[:, None].astype(dtype)
-            for part, drawn in zip((np.real, np.imag), given, strict=True)
-        ]
-        columns = columns.astype(dtype)
-        for rows in equal_chunks(len(result.p_mw), chord.batch_size):
-            p, q = (
-                rest if drawn is None else rest + columns @ drawn[rows].T.astype(dtype, order="C")
-                for rest, drawn in zip(fixed, given, strict=True)
-            )
-            change, result.converged[rows] = point.changes(chord, p, q, tolerance)
-            for quantity, values in outputs:
-                values[:, rows] = quantity.evaluate_change(point.x, change, p)
-
-    def _solve_controlled(
-        self,
-        state: SolvedState,
-        devices: np.ndarray,
-        scaling: np.ndarray,
-        result: FlowResult,
-        outputs: _Outputs,
-    ) -> None:
-        """The same with the controls acting."""
-        solver = self._centred_on(state) if len(scaling) > 1 else self._solver
-        powers, rest = (result.p_mw, result.q_mvar), state.set_points.copy()
-        rest[devices] = 0.0
-        fixed = self._one_draw(rest, state.start, 1.0)
-        _, local, inverter = np.intersect1d(devices, self._local, return_indices=True)
-        is_plain = sparse.diags_array(1.0 - np.isin(devices, self._local))
-        columns = (self._equations.device_map[:, devices] @ is_plain).tocsr()
-        for rows in equal_chunks(len(scaling), solver.batch_size):
-            inputs = fixed.take(np.zeros(len(scaling[rows]), dtype=int))
-            inputs.source_scaling = scaling[rows]
-            for part, given in enumerate(powers):
-                inputs.port_power[part] += columns @ given[rows].T
-                inputs.set_points[part, inverter] = given[rows, local].T
-            found = solver.solve(inputs, _STEP_PU)
-            result.converged[rows], result.hunting[rows] = found.converged, found.hunting
-            result.positions[rows] = found.positions.T
-            for given, delivered in zip(powers, found.delivered, strict=True) if len(local) else ():
-                given[rows, local] = np.where(found.converged, delivered[inverter], np.nan).T
-            for quantity, values in outputs:
-                values[:, rows] = quantity.evaluate(found.x, found.port_power[0], found.switched)
+        """Enter some draws of the chunk that begins at row ``first`` of the result."""
+        rows, port_p = as_index(first + found.draws), None
+        result.converged[rows], result.hunting[rows] = ~found.hunting, found.hunting
+        result.positions[rows] = found.positions.T
+        delivered = np.split(found.delivered, 2)
+        if self.inverters:
+            _, local, inverter = np.intersect1d(devices, self._local, return_indices=True)
+            for powers, own in zip((result.p_mw, result.q_mvar), delivered, strict=True):
+                powers.T[local[:, None], first + found.draws] = own[inverter]
+        if any(quantity.on_port_p is not None for quantity in quantities):
+            p = inputs_of(chunk, found.draws)[: len(chunk.held) // 2]
+            p[self._local] = delivered[0]
+            port_p = self._equations.fixed_power.real[:, None] + self._equations.device_map @ p
+        spans = pairwise(accumulate(map(len, quantities), initial=0))
+        for quantity, (start, stop) in zip(quantities, spans, strict=True):
+            result.values.T[start:stop, rows] = quantity.evaluate(found.x, port_p, found.switched)
 
     @cached_property
     def _solver(self) -> ControlledSolver:
@@ -223,23 +185,29 @@ class PowerFlow:
     def _centred_on(self, state: SolvedState) -> ControlledSolver:
         if not state.centred:
             try:
-                centre = self.origin.moved(state.point.power)
+                is_plain = not self._controls and state.source_scaling == 1
+                centre = state.point if is_plain else self.origin.moved(state.point.power)
             except NotConverged:
                 centre = self.origin
             state.centred.append(ControlledSolver(centre, self._controls))
         return state.centred[0]
 
-    def _one_draw(self, set_points: np.ndarray, start: np.ndarray, scaling: float) -> Inputs:
-        plain, local = set_points.copy(), set_points[self._local, None]
-        plain[self._local] = 0.0
-        power = (self._equations.fixed_power + self._equations.device_map @ plain)[:, None]
-        parts = (np.array([each.real, each.imag]) for each in (power, local))
-        return Inputs(next(parts), next(parts), np.array([scaling]), start[:, None])
+    def _draws(
+        self, set_points: np.ndarray, scaling: float, slots: np.ndarray, values: np.ndarray
+    ) -> Draws:
+        """Rows of ``values`` take the place of the inputs at ``slots``."""
+        fixed = self._equations.fixed_power
+        held = np.concatenate([set_points.real, set_points.imag, [scaling]])
+        rows = np.full(len(held), -1)
+        rows[slots] = np.arange(len(slots))
+        return Draws(np.concatenate([fixed.real, fixed.imag]), held, rows, values)
 
-    def _point_of(self, found: SettledDraws, switched: sparse.csr_array | None) -> OperatingPoint:
+    def _point_of(
+        self, found: Settled, delivered: np.ndarray, switched: sparse.csr_array | None
+    ) -> OperatingPoint:
         """The first draw, on equations with the moved taps and the limited generators in them."""
-        system, equations, x = self.origin.system, self._equations, found.x[:, 0]
-        power = np.array([1, 1j]) @ found.port_power[:, :, 0]
+        system, equations, x = self.origin.system, self._equations, found.x[:, 0].copy()
+        power = equations.fixed_power + equations.device_map @ delivered
         stopped = self._controls.reactive_limits.generators[~np.isnan(found.limits[:, 0])]
         if switched is None and not len(stopped):
             return OperatingPoint(system, x, power)
@@ -257,7 +225,7 @@ class PowerFlow:
         x = np.delete(x, 2 * system.nodes + stopped)
         return OperatingPoint(RealSystem(equations), x, power + fixed)
 
-    def _hunting(self, found: SettledDraws) -> str:
+    def _hunting(self, found: Settled) -> str:
         names = listed(compress(self.names, found.moving[:, 0]))
         return (
             f"The controls hunt at these set points: {names} never come to rest. Widen their "

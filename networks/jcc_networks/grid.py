@@ -17,6 +17,7 @@ from jcc_networks import selection
 from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS, Circuit, find_rows
 from jcc_networks.controls.feedback import port_response
 from jcc_networks.flows import FlowResult, PowerFlow, SolvedState
+from jcc_networks.kernel.loading import load_kernel
 from jcc_networks.load_flow.equations import Equations, RealSystem
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 from jcc_networks.quantities import ActivePower, Magnitudes, Quantity, substation_power
@@ -68,6 +69,7 @@ class Grid:
 
     def __init__(self, net: Any, *, enforce_q_lims: bool = False) -> None:
         circuit = compile_network(net, enforce_q_lims)
+        load_kernel()
         equations, tables = circuit.equations, circuit.devices.values()
         set_points = np.concatenate([(t.p_mw + 1j * t.q_mvar).to_numpy(complex) for t in tables])
         power = equations.fixed_power + equations.device_map @ set_points
@@ -90,6 +92,7 @@ class Grid:
             stored["_flow"] = PowerFlow(stored.pop("_origin"), None)
             stored["_state"] = SolvedState(stored.pop("_point"), set_points, set_points)
         vars(self).update(stored)
+        load_kernel()
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(rows)} {name}s" for name, rows in self._circuit.devices.items())
@@ -399,8 +402,7 @@ class Grid:
     ) -> FlowResult:
         """`flows`, with what the controls did in each draw.
 
-        A `rough` solution takes a third of the time, and is within 1e-4 pu.
-        Where controls act it is the full one, as a small error could move a tap.
+        ``rough`` has no effect: every solution has the full precision.
         """
         positions = self._positions(devices, distinct=True)
         p, q = (
@@ -413,7 +415,7 @@ class Grid:
                 "Give p_mw, q_mvar or both, and the same number of draws for both and for any "
                 "source_scaling."
             )
-        return self._flow.draws(self._state, _parts(quantity), positions, p, q, scaling, rough)
+        return self._flow.draws(self._state, _parts(quantity), positions, p, q, scaling)
 
     def to_net(self) -> Any:
         """A copy of the network with this grid's set points and `start_positions`.

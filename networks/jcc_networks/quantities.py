@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from jcc_networks.kernel.lanes import padded
+from jcc_networks.kernel.matrices import Sparse, magnitudes
 from jcc_networks.load_flow.equations import real_form
 from jcc_networks.load_flow.operating_point import OperatingPoint
 from jcc_networks.load_flow.pattern import Pattern
@@ -47,19 +49,14 @@ class Quantity(ABC):
         return real_form(self.matrix)
 
     def evaluate(
-        self, x: np.ndarray, port_p: np.ndarray, switched: np.ndarray | None = None
+        self, x: np.ndarray, port_p: np.ndarray | None, switched: np.ndarray | None = None
     ) -> np.ndarray:
         """The values, a column for each column of states, port powers and switched currents."""
-        voltage = x[: self.real_matrix.shape[1]]
-        product = self.real_matrix @ voltage
-        if switched is not None and self.on_switched is not None:
-            product += self._real_on_switched @ switched
-        values = self._from_product(voltage, product)
+        matrix, given = self.real_matrix, x[: self.real_matrix.shape[1]]
+        if switched is not None and self.on_switched is not None and self.on_switched.nnz:
+            matrix, given = self._with_switched, np.vstack([given, switched])
+        values = self._values(matrix, given)
         return values if self.on_port_p is None else values + self.on_port_p @ port_p
-
-    def evaluate_change(self, x: np.ndarray, change: np.ndarray, port_p: np.ndarray) -> np.ndarray:
-        """`evaluate` at the state ``x`` plus each column of ``change``, in either precision."""
-        return self.evaluate(x[:, None] + change, port_p)
 
     def at_positions(self, switched_matrix: sparse.csr_array | None) -> Self:
         """The same quantity, with the switched currents ``switched_matrix @ V`` in its `matrix`."""
@@ -67,7 +64,7 @@ class Quantity(ABC):
             return self
         result = copy.copy(self)
         result.matrix, result.on_switched = self.matrix + self.on_switched @ switched_matrix, None
-        for derived in ("real_matrix", "_single_matrix", "_gradient_entries"):
+        for derived in ("real_matrix", "_gradient_entries"):
             vars(result).pop(derived, None)
         return result
 
@@ -76,13 +73,15 @@ class Quantity(ABC):
         """The derivative with respect to ``[V.real; V.imag]`` at complex voltages."""
 
     @abstractmethod
-    def _from_product(self, voltage: np.ndarray, product: np.ndarray) -> np.ndarray:
-        """The values, from columns of ``[V.real; V.imag]`` and `real_matrix` times them."""
+    def _values(self, matrix: sparse.csr_array, given: np.ndarray) -> np.ndarray:
+        """The values, where ``matrix @ given`` stands for `real_matrix` times the voltages.
+
+        The columns of ``given`` start with ``[V.real; V.imag]``.
+        """
 
     @cached_property
-    def _real_on_switched(self) -> sparse.csr_array:
-        assert self.on_switched is not None
-        return real_form(self.on_switched)
+    def _with_switched(self) -> sparse.csr_array:
+        return sparse.hstack([self.real_matrix, real_form(self.on_switched)], format="csr")
 
 
 class Magnitudes(Quantity):
@@ -113,22 +112,11 @@ class Magnitudes(Quantity):
         columns = np.concatenate([entries.col, entries.col + nodes])
         return entries, Pattern(np.tile(entries.row, 2), columns, (len(self), 2 * nodes))
 
-    def evaluate_change(self, x: np.ndarray, change: np.ndarray, port_p: np.ndarray) -> np.ndarray:
-        # A current is a small difference of voltages, so state and change are multiplied apart.
-        matrix = self._single_matrix if change.dtype == np.float32 else self.real_matrix
-        product = matrix @ change[: matrix.shape[1]]
-        product += (self.real_matrix @ x[: matrix.shape[1], None]).astype(product.dtype)
-        return self._from_product(x, product)
-
-    @cached_property
-    def _single_matrix(self) -> sparse.csr_array:
-        return self.real_matrix.astype(np.float32)
-
-    def _from_product(self, voltage: np.ndarray, product: np.ndarray) -> np.ndarray:
-        product *= product
-        square = product[: len(self)]
-        square += product[len(self) :]
-        return np.sqrt(square, out=square)
+    def _values(self, matrix: sparse.csr_array, given: np.ndarray) -> np.ndarray:
+        whole = padded(given)
+        values = np.empty((len(self), whole.shape[1]))
+        magnitudes(Sparse.of(matrix), whole, values)
+        return values[:, : given.shape[1]]
 
 
 class ActivePower(Quantity):
@@ -148,8 +136,8 @@ class ActivePower(Quantity):
         parts = np.concatenate([voltage.real, voltage.imag])
         return sparse.csr_array((self.real_matrix @ parts + parts @ self.real_matrix)[None])
 
-    def _from_product(self, voltage: np.ndarray, product: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,ij->j", voltage, product)[None]
+    def _values(self, matrix: sparse.csr_array, given: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->j", given[: matrix.shape[0]], matrix @ given)[None]
 
 
 def substation_power(point: OperatingPoint, switched_nodes: sparse.csr_array | None) -> ActivePower:

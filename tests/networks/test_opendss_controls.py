@@ -93,16 +93,6 @@ def test_each_kind_of_control_matches_opendss(tmp_path, name):
         assert len(np.unique(result.positions[result.converged], axis=0)) > 1
 
 
-@pytest.mark.parametrize("name", ["steps by voltage", "reversible", "volt-var of the rating"])
-def test_moves_made_on_rough_solutions_of_a_large_feeder_match_opendss(tmp_path, name):
-    loads = "".join(  # each law takes a port of its own
-        f"\nnew load.n{n} bus1=d kv=12.47 kw=1 vminpu={0.7 + n / 1000}" for n in range(60)
-    )
-    assert_draws_match(
-        with_controls(tmp_path, CONTROLS[name] + loads), np.linspace([0.02], [0.99], 40)
-    )
-
-
 @pytest.mark.parametrize(("earlier", "mode"), [(0.1, 0), (0.9, 1)])
 def test_within_its_threshold_a_regulator_has_the_mode_of_the_flow_before(tmp_path, earlier, mode):
     path = with_controls(tmp_path, CONTROLS["cogeneration"] + " revthreshold=700")

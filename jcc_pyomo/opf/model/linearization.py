@@ -97,10 +97,10 @@ class Linearization:
         values += self.intercept[:, which, None]
         return values.transpose(2, 0, 1)
 
-    def ac(self, set_points: np.ndarray, state: State, rough: bool = False) -> np.ndarray:
-        """The same by AC power flow, which may be `rough`; NaN where it has no solution."""
+    def ac(self, set_points: np.ndarray, state: State) -> np.ndarray:
+        """The same by AC power flow; NaN where it has no solution."""
         steps = range(len(self.points))
-        flows = [self._flows(t, set_points[:, t], state, rough=rough)[0] for t in steps]
+        flows = [self._flows(t, set_points[:, t], state)[0] for t in steps]
         by_step = [each.values.T for each in flows]  # the draws run along the memory
         values = (np.array(by_step) if len(flows) > 1 else by_step[0][None]).transpose(2, 0, 1)
         self.failures["all"] += np.any([~each.converged for each in flows], axis=0).sum()
@@ -133,12 +133,7 @@ class Linearization:
         return State(np.vstack([f.p_mw for f in flows]), np.vstack([f.q_mvar for f in flows]))
 
     def _flows(
-        self,
-        step: int,
-        set_points: np.ndarray,
-        state: State,
-        everything: bool = False,
-        rough: bool = False,
+        self, step: int, set_points: np.ndarray, state: State, everything: bool = False
     ) -> tuple[Any, np.ndarray]:
         """The result and the active set points; of all devices with `everything`, or one draw."""
         indexing, n = self.indexing, len(set_points)
@@ -158,7 +153,7 @@ class Linearization:
 
         p = drawn(state.p_mw, ~indexing.reactive)
         q = None if q_is_held else drawn(state.q_mvar, indexing.reactive)
-        return grid.solve_draws(indexing.quantities, devices, p, q, rough=rough), p
+        return grid.solve_draws(indexing.quantities, devices, p, q), p
 
     @cached_property
     def _bases(self) -> list[Any]:

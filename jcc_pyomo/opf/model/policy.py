@@ -44,14 +44,14 @@ class Policy:
         """The parts' named values in the first outcome, each of shape (steps, elements)."""
         return {name: np.array(respond(outcomes)[0]) for name, respond in self._reports.items()}
 
-    def values(self, outcomes: Outcomes, physics: str, rough: bool = False) -> np.ndarray:
+    def values(self, outcomes: Outcomes, physics: str) -> np.ndarray:
         """Everything that is watched or limited, shape (n, steps, values)."""
         if not self.indexing.quantities:  # the parts hold the power flow
             return np.concatenate([respond(outcomes) for respond in self._signals], axis=2)
         _check_physics(physics)
         set_points = self.set_points(outcomes)
         if physics == "ac":
-            values = self.linearization.ac(set_points, outcomes.state, rough)
+            values = self.linearization.ac(set_points, outcomes.state)
         else:
             values = self.linearization.linear(set_points)
         own = [respond(outcomes) for respond in self._signals]
@@ -63,12 +63,6 @@ class Policy:
             _check_physics(physics)
             return self._restated(draws, physics)
         return self.indexing.excess(self.values(self.outcomes(draws), physics))
-
-    @property
-    def can_be_rough(self) -> bool:
-        """Whether `values` has a quicker, rough AC solution."""
-        own_flows = bool(self.indexing.quantities) and self._restated is None
-        return own_flows and not self.indexing.grid.has_controls
 
     def chunks(self, source: Any, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """n draws of a distribution, or the rows of an array, in pieces of bounded size."""

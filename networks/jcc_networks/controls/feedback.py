@@ -11,6 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from jcc_networks.controls.inverters import Inverters
+from jcc_networks.kernel.inverter_curves import LoopGain
+from jcc_networks.kernel.iteration import LocalControls
+from jcc_networks.kernel.matrices import Sparse
 from jcc_networks.load_flow.operating_point import OperatingPoint
 
 # A mode with less loop gain than this, with every curve at its steepest, dies out quickly enough
@@ -18,27 +21,23 @@ from jcc_networks.load_flow.operating_point import OperatingPoint
 _WEAK_GAIN = 0.2
 
 
-class NewtonStep:
-    """Solves with that Jacobian for many draws, in the few modes that have much loop gain."""
-
-    def __init__(self, point: OperatingPoint, inverters: Inverters) -> None:
-        loop = _loop_sensitivities(point, inverters, np.arange(len(inverters)))
-        gain = np.hstack(tuple(loop * inverters.steepest[:, None]))
-        squares, modes = np.linalg.eigh(gain @ gain.T)
-        self._modes = modes = modes[:, squares > _WEAK_GAIN**2]
-        self._projected = modes.T @ np.hstack(tuple(loop))
-        both = np.vstack([modes, modes])
-        self._products = np.einsum("ik,kj->kij", self._projected, both).reshape(len(both), -1)
-
-    def __call__(self, gap: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The change of ``v`` that closes ``gap = g(f(v)) - v``; ``slopes`` is ``f'``."""
-        rank, draws = self._modes.shape[1], gap.shape[1]
-        if not rank:
-            return gap
-        loop = (slopes.reshape(-1, draws).T @ self._products).reshape(draws, rank, rank)
-        echo = self._projected @ (slopes * gap).reshape(-1, draws)
-        weights = np.linalg.solve(np.eye(rank) - loop, echo.T[:, :, None])
-        return gap + self._modes @ weights[:, :, 0].T
+def local_controls(point: OperatingPoint, inverters: Inverters) -> LocalControls:
+    """The inverters for the chord iteration about a point, with the modes of much loop gain."""
+    gain = LoopGain(np.zeros((len(inverters), 0)), np.zeros((0, 2 * len(inverters))))
+    if inverters.follow_voltage:
+        loop = np.hstack(tuple(_loop_sensitivities(point, inverters, np.arange(len(inverters)))))
+        steepest = loop * inverters.steepest.ravel()
+        squares, modes = np.linalg.eigh(steepest @ steepest.T)
+        modes = np.ascontiguousarray(modes[:, squares > _WEAK_GAIN**2])
+        gain = LoopGain(modes, modes.T @ loop)
+    return LocalControls(
+        inverters.table(),
+        gain,
+        inverters.devices.astype(np.intp),
+        Sparse.of(inverters.sensors.real_matrix, point.jacobian.columns),
+        Sparse.of(inverters.mean.tocsr()),
+        inverters.follow_voltage,
+    )
 
 
 def measured_at(point: OperatingPoint, inverters: Inverters) -> np.ndarray:

@@ -11,11 +11,16 @@ from scipy import sparse
 
 from jcc_networks.circuit import listed, optional_column, refuse
 from jcc_networks.controls.inverter_control import Curve, InverterControl
+from jcc_networks.kernel.inverter_curves import (
+    DIFFERENCE_PU,
+    PRIORITIES,
+    SETTINGS,
+    InverterTable,
+    outputs,
+)
+from jcc_networks.kernel.lanes import padded
 from jcc_networks.quantities import Magnitudes
 
-_DIFFERENCE_PU = 1e-7
-# Grid codes' ramps are wider, and damping alone crosses them. A step stops this share inside.
-_NARROW_PU, _INSET = 0.01, 0.01
 # The vars that are left beside the active power have no finite slope at the rating. Within this
 # share of it, a secant over that share stands in for the slope.
 _NEAR_RATING = 0.02
@@ -33,23 +38,16 @@ class Curves:
             table[: len(own), :, row, 0] = own
         self._ramps = table
         self._first = np.array([[missing if curve is None else curve[0][1]] for curve in curves])
-        self.used = any(curve is not None for curve in curves)
         self.steepest = np.abs(table[:, 2, :, 0]).max(axis=0, initial=0.0)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        y = np.broadcast_to(self._first, x.shape)
-        for start, stop, slope in self._ramps:
-            y = y + slope * (_clip(x, start, stop) - start)
-        return y
+    def write(self, constants: np.ndarray, ramps: np.ndarray) -> None:
+        """Enter them in arrays of the shapes (rows,) and (rows, at least as many ramps, 3)."""
+        constants[:] = self._first[:, 0]
+        ramps[:, : len(self)] = self._ramps[..., 0].transpose(2, 0, 1)
 
-    def limit_step(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """``step``, but only to just inside the first narrow ramp that it would enter."""
-        for start, stop, slope in self._ramps:
-            if (narrow := (slope != 0) & (stop - start < _NARROW_PU)).any():
-                inset = _INSET * (stop - start)
-                step = np.where(narrow & (x < start), np.minimum(step, start + inset - x), step)
-                step = np.where(narrow & (x > stop), np.maximum(step, stop - inset - x), step)
-        return step
+    def __len__(self) -> int:
+        """The most ramps that a row has."""
+        return len(self._ramps)
 
 
 class Inverters:
@@ -122,46 +120,55 @@ class Inverters:
         real, imag = np.split(parts, 2)
         return self.mean @ np.sqrt(real * real + imag * imag)
 
+    def table(self) -> InverterTable:
+        """The settings and curves, as the compiled code reads them."""
+        settings, curves = (
+            np.zeros(len(self), SETTINGS),
+            [self._volt_var, self._volt_watt, self._watt_var],
+        )
+        for name, values in {
+            "rating": self._rating,
+            "max_p": self._max_p,
+            "min_q": self._min_q,
+            "max_q": self._max_q,
+            "max_s": self._max_s,
+            "vars_from_p": self._vars_from_p,
+            "q_per_p": self._q_per_p,
+            "sets_q": self.sets_q,
+            "of_spare_vars": self._of_spare_vars,
+            "of_offer": self._of_offer,
+        }.items():
+            settings[name] = values[:, 0]
+        for priority, rows in self._by_priority.items():
+            settings["priority"][rows] = PRIORITIES.index(priority)
+        constants, ramps = (
+            np.zeros((len(self), 3)),
+            np.zeros((len(self), 3, max(map(len, curves)), 3)),
+        )
+        for place, each in enumerate(curves):
+            each.write(constants[:, place], ramps[:, place])
+        return InverterTable(settings, constants, ramps)
+
     def output(self, set_points: np.ndarray, voltage: np.ndarray) -> np.ndarray:
         """The P and Q that are delivered, (2, inverters, draws), at set points of that shape."""
-        offer, rating = set_points[0], self._rating
-        p = np.minimum(offer, self._max_p)
-        if self._volt_watt.used:
-            p = np.minimum(p, self._volt_watt(voltage) * np.where(self._of_offer, offer, rating))
-        q = np.where(self.sets_q, self._q_per_p * p, set_points[1])
-        if self._watt_var.used:
-            q += self._watt_var(p / rating) * rating
-        if self._volt_var.used:
-            base = rating
-            if self._of_spare_vars.any():
-                base = np.where(self._of_spare_vars, _spare(rating, p), rating)
-            q += self._volt_var(voltage) * base
-        q = _clip(q, self._min_q, self._max_q)
-        q *= offer >= self._vars_from_p
-        power = np.array([p, q])
-        for priority, rows in self._by_priority.items():
-            power[:, rows] = _within_rating(p[rows], q[rows], self._max_s[rows], priority)
-        return power
-
-    def limit_step(self, voltage: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A step of the voltage that stops on entering a narrow ramp, and where it has stopped.
-
-        Newton's method would jump back and forth across a steep ramp, and never see its slope.
-        """
-        limited = self._volt_watt.limit_step(voltage, self._volt_var.limit_step(voltage, step))
-        return limited, np.abs(limited) < np.abs(step)
+        given = padded(np.vstack([*set_points, voltage]))
+        result = np.empty((2 * len(self), given.shape[1]))
+        outputs(self.table(), given, result)
+        return result.reshape(2, len(self), -1)[..., : voltage.shape[1]]
 
     def voltage_slopes(self, set_points: np.ndarray, voltage: np.ndarray) -> np.ndarray:
         """The derivative of `output` with respect to the voltage."""
-        rise = self.output(set_points, voltage + _DIFFERENCE_PU) - self.output(set_points, voltage)
-        return rise / _DIFFERENCE_PU
+        rise = self.output(set_points, voltage + DIFFERENCE_PU) - self.output(set_points, voltage)
+        return rise / DIFFERENCE_PU
 
     def set_point_slopes(self, set_points: np.ndarray, voltage: np.ndarray, to: str) -> np.ndarray:
         """Its derivative with respect to "p" or "q"; at a limit, that towards less power."""
-        part, step = "pq".index(to), _DIFFERENCE_PU * self._rating
+        part, step = "pq".index(to), DIFFERENCE_PU * self._rating
         if to == "p":
             near = np.abs(set_points[0] / self._rating - 1) < _NEAR_RATING
             step = np.where(near & self._of_spare_vars, 2 * _NEAR_RATING * self._rating, step)
+            above = set_points[0] - self._vars_from_p  # the vars jump there, so step away from it
+            step = np.where((above >= 0) & (above < step), -step, step)
         else:
             step = np.where(set_points[1] < 0, -step, step)
         less = set_points.copy()
@@ -186,24 +193,3 @@ def _ramps(curve: Curve | None) -> np.ndarray:
     x, y = np.array(curve or [(0.0, 0.0)]).T
     sloped = np.flatnonzero(np.diff(y))
     return np.column_stack([x[sloped], x[sloped + 1], np.diff(y)[sloped] / np.diff(x)[sloped]])
-
-
-def _clip(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return np.minimum(np.maximum(values, low), high)  # several times faster than np.clip
-
-
-def _spare(rating: np.ndarray, used: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(rating * rating - used * used, 0.0))
-
-
-def _within_rating(
-    p: np.ndarray, q: np.ndarray, rating: np.ndarray, priority: str
-) -> tuple[np.ndarray, np.ndarray]:
-    if priority == "power_factor":
-        scale = rating / np.maximum(np.hypot(p, q), rating)
-        return p * scale, q * scale
-    first, second = (q, p) if priority == "var" else (p, q)
-    first = _clip(first, -rating, rating)
-    spare = _spare(rating, first)
-    second = _clip(second, -spare, spare)
-    return (second, first) if priority == "var" else (first, second)

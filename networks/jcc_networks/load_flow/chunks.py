@@ -7,11 +7,13 @@ from functools import cache
 
 import numpy as np
 
+from jcc_networks.kernel.lanes import whole_lanes
+
 
 def equal_chunks(count: int, most: int) -> list[slice]:
-    """Slices of about equal size, and of at most so many draws."""
+    """Slices of about equal size, and of about so many draws at most, that fill whole lanes."""
     _keep_freed_memory()
-    size = math.ceil(count / math.ceil(count / most)) if count else 1
+    size = whole_lanes(math.ceil(count / math.ceil(count / max(most, 1)))) if count else 1
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

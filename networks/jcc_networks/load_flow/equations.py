@@ -100,39 +100,40 @@ class RealSystem:
         return RealSystem, (self.equations,)
 
     @cached_property
-    def _dependent_laws(self) -> VoltageLaws:
-        return self.laws[self.laws.dependent]
+    def feeds(self) -> sparse.csc_array:
+        """From the devices' P, then Q, to the ports' P, then Q."""
+        return sparse.block_diag([self.equations.device_map] * 2, format="csc")
+
+    @cached_property
+    def port_ends(self) -> np.ndarray:
+        """The places in the state of each port's nodes, (plus and minus, ports, real and imag).
+
+        Ground has the place `size`.
+        """
+        entries, ends = (
+            self.equations.incidence.tocoo(copy=True),
+            np.full((2, self.ports, 2), self.size),
+        )
+        entries.eliminate_zeros()
+        ends[(entries.data < 0).astype(int), entries.row] = entries.col[:, None] + [0, self.nodes]
+        return ends
 
     def voltage(self, x: np.ndarray) -> np.ndarray:
         return x[: self.nodes] + 1j * x[self.nodes : 2 * self.nodes]
 
-    def response(self, z: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """The ports' currents and the regulated voltages' errors; each column is one draw."""
-        ports, regulated, dependent = self.ports, self.equations.regulated, self.laws.dependent
-        real, imag = z[:ports], z[ports : 2 * ports]
-        square = real * real
-        square += imag * imag
-        conductance, susceptance = p / square, q / square
-        if len(dependent):
-            on_p, on_q = self._dependent_laws.factors(np.sqrt(square[dependent]))
-            conductance[dependent] *= on_p
-            susceptance[dependent] *= on_q
-        result = np.empty((len(z), conductance.shape[1]), conductance.dtype)
-        if len(regulated):
-            susceptance[regulated] += z[2 * ports :] / square[regulated]
-            result[2 * ports :] = square[regulated] - self.equations.regulated_vm_pu[:, None] ** 2
-        np.multiply(conductance, real, out=result[:ports])
-        np.multiply(conductance, imag, out=result[ports : 2 * ports])
-        result[:ports] += susceptance * imag
-        result[ports : 2 * ports] -= susceptance * real
-        return result
-
-    def response_at(self, z: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """`response` for a single state."""
-        return self.response(z[:, None], power.real[:, None], power.imag[:, None])[:, 0]
+    def response(self, z: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """The ports' currents, real parts first, and the errors of the regulated ``abs(u)**2``."""
+        ports, equations = self.ports, self.equations
+        u = z[:ports] + 1j * z[ports : 2 * ports]
+        factor = self.laws.factors_and_slopes(np.abs(u))[0]
+        injected = power.real * factor[0] + 1j * power.imag * factor[1]
+        injected[equations.regulated] += 1j * z[2 * ports :]
+        current = np.conj(injected / u)
+        errors = np.abs(u[equations.regulated]) ** 2 - equations.regulated_vm_pu**2
+        return np.concatenate([current.real, current.imag, errors])
 
     def response_slopes(self, z: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """The derivatives of `response` in ``z``, as `slope_matrix` and `jacobian` take them."""
+        """The derivatives of `response` in ``z``, in the order of `_slope_positions`."""
         ports, regulated = self.ports, self.equations.regulated
         u = z[:ports] + 1j * z[ports : 2 * ports]
         magnitude = np.abs(u)
@@ -157,16 +158,8 @@ class RealSystem:
         columns = [real, imag, real, imag, extra, extra, real[regulated], imag[regulated]]
         return np.concatenate(rows), np.concatenate(columns)
 
-    def slope_matrix(self, slopes: np.ndarray) -> sparse.csr_array:
-        """The derivative of `response` with respect to ``z``."""
-        return self._slope_pattern.filled(slopes)
-
-    @cached_property
-    def _slope_pattern(self) -> Pattern:
-        return Pattern(*self._slope_positions, (self.gather.shape[0],) * 2)
-
     def jacobian(self, slopes: np.ndarray) -> sparse.csc_array:
-        """``linear - scatter @ slope_matrix @ gather``."""
+        """``linear - scatter @ S @ gather``, where the matrix S holds the slopes."""
         pattern, source, sign = self._jacobian_entries
         return pattern.filled(np.concatenate([self.linear.data, sign * slopes[source]]))
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jcc_networks.load_flow.chord import DIVERGED_PU, Chord
+from jcc_networks.kernel.iteration import DIVERGED_PU, Draws
+from jcc_networks.load_flow.chord import Chord
 from jcc_networks.load_flow.equations import RealSystem
 from jcc_networks.load_flow.factorization import Factorization
 
@@ -17,9 +18,6 @@ _NEWTON_ITERATIONS = 20
 _SINGLE_TOLERANCE_PU = 1e-12
 # A mismatch is rounding if it is within this share of the terms that add up to it, or in MVA.
 _ROUNDING, _NEGLIGIBLE_MVA = 8 * np.finfo(float).eps, 1e-10
-# Single precision is tried on these multiples of the ports' currents, and must be this accurate.
-_PROBES, _SINGLE_ERROR_PU = [0.1, 0.3, 0.7, 1.0], 3e-6
-_CHUNK_ENTRIES = 1_000_000
 
 
 class NotConverged(ValueError):
@@ -65,19 +63,19 @@ class OperatingPoint:
         equations = system.equations
         x = np.concatenate([start.real, start.imag, np.zeros(len(equations.regulated))])
         if len(equations.regulated):
-            supplied = system.scatter @ system.response_at(system.gather @ x, power)
+            supplied = system.scatter @ system.response(system.gather @ x, power)
             lacking = start * np.conj(system.voltage(system.linear @ x - supplied))
             x[2 * system.nodes :] = (equations.incidence @ lacking)[equations.regulated].imag
         return cls.solve(system, x, power)
 
     def moved(self, power: np.ndarray) -> OperatingPoint:
         """The solution at another ``power``, without a new factorisation if it is near."""
-        with np.errstate(all="ignore"):
-            change, converged = self.chord.solve(
-                power.real[:, None], power.imag[:, None], _SINGLE_TOLERANCE_PU
-            )
-        if converged[0]:
-            return OperatingPoint(self.system, self.x + change[:, 0], power)
+        held = np.append(np.zeros(self.system.feeds.shape[1]), 1.0)
+        fixed = np.concatenate([power.real, power.imag])
+        draw = Draws(fixed, held, np.full(len(held), -1), np.zeros((0, 1)))
+        found = self.chord.solve(draw, _SINGLE_TOLERANCE_PU)
+        if found.converged[0]:
+            return OperatingPoint(self.system, found.x[:, 0].copy(), power)
         return self.solve(self.system, self.x, power)
 
     def _is_rounding(self, mismatch: np.ndarray) -> bool:
@@ -91,7 +89,7 @@ class OperatingPoint:
 
     @cached_property
     def _response(self) -> np.ndarray:
-        return self.system.response_at(self._z, self.power)
+        return self.system.response(self._z, self.power)
 
     @cached_property
     def _slopes(self) -> np.ndarray:
@@ -118,59 +116,13 @@ class OperatingPoint:
 
     def derivative(self, gradient: sparse.csr_array, currents: sparse.csc_array) -> np.ndarray:
         """``gradient @ [dV.real; dV.imag]`` for each column of injected ``currents``."""
-        rows, columns = gradient.shape[0], currents.shape[1]
-        voltages = 2 * self.system.nodes  # nothing depends on the regulated powers directly
-        result = np.empty((rows, columns), dtype=gradient.dtype)
-        width = max(16, _CHUNK_ENTRIES // self.system.size)
-        if 8 * rows < columns and not np.iscomplexobj(result):
-            for start in range(0, rows, width):
-                some = gradient[start : start + width].T.toarray()
-                some = np.pad(some, ((0, self.system.size - voltages), (0, 0)))
-                adjoint = self.jacobian.solve_transposed(some)
-                result[start : start + width] = (currents.T @ adjoint).T
-            return result
-        for start in range(0, columns, width):
-            some = currents if columns <= width else currents[:, start : start + width]
-            change = self.jacobian.solve(np.ascontiguousarray(some.toarray()))
-            result[:, start : start + width] = gradient @ change[:voltages]
-        return result
+        if not np.iscomplexobj(gradient):
+            return self.jacobian.between(gradient, currents)
+        parts = sparse.vstack([gradient.real, gradient.imag], format="csr")
+        real, imag = np.split(self.jacobian.between(parts, currents), 2)
+        return real + 1j * imag
 
     @cached_property
     def chord(self) -> Chord:
         """The iteration for batches of solutions near this one."""
-        return self._chord_in(np.float64)
-
-    @cached_property
-    def single_chord(self) -> Chord:
-        """The same in single precision, which takes half of the time, if that is accurate here.
-
-        It is not at a bus with no path to ground, where rounding moves all phases together.
-        """
-        single = self._chord_in(np.float32)
-        currents = np.outer(self._response, _PROBES)
-        error = single.state_change(currents.astype(np.float32)) - self.chord.state_change(currents)
-        return single if np.abs(error).max(initial=0.0) < _SINGLE_ERROR_PU else self.chord
-
-    def _chord_in(self, dtype: type) -> Chord:
-        slope = self.system.slope_matrix(self._slopes)
-        return Chord(self.system, self.jacobian, self._z, self._response, slope, dtype)
-
-    def changes(
-        self, chord: Chord, p: np.ndarray, q: np.ndarray, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`Chord.solve`. A draw that it fails on gets double precision, then Newton's method."""
-        p, q = np.broadcast_arrays(p, q)
-        with np.errstate(all="ignore"):
-            change, converged = chord.solve(p, q, tolerance)
-        if not converged.all() and chord is not self.chord:
-            far = np.flatnonzero(~converged)
-            p, q = (part[:, far].astype(float) for part in (p, q))
-            change[:, far], converged[far] = self.changes(self.chord, p, q, tolerance)
-            return change, converged
-        for draw in np.flatnonzero(~converged):
-            try:
-                found = self.solve(self.system, self.x, p[:, draw] + 1j * q[:, draw])
-                change[:, draw], converged[draw] = found.x - self.x, True
-            except NotConverged:
-                change[:, draw] = np.nan
-        return change, converged
+        return Chord(self.system, self.jacobian, self.x, self._response, self._slopes)

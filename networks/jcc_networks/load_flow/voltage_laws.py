@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,17 +63,12 @@ class VoltageLaws:
             terms[2] /= base[:, None] ** 2
         return cls(coefficients, exponents, np.array([low, bottom, top]) * base)
 
-    def __getitem__(self, ports: np.ndarray) -> VoltageLaws:
-        return VoltageLaws(
-            self.coefficients[:, :, ports], self.exponents[:, ports], self.edges[:, ports]
-        )
-
-    @cached_property
-    def dependent(self) -> np.ndarray:
-        """The ports that do not hold their power at every voltage."""
+    @property
+    def is_dependent(self) -> np.ndarray:
+        """Which ports do not hold their power at every voltage."""
         shaped = self.coefficients[:, 1:, :, _BAND].any(axis=(0, 1))
         banded = (self.edges[1] > 0) | np.isfinite(self.edges[2])
-        return np.flatnonzero(shaped | banded | self.exponents.any(axis=(0, 2)))
+        return shaped | banded | self.exponents.any(axis=(0, 2))
 
     def terms(self, magnitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients and exponents, (2, 3, ports), of the pieces in force at one state."""
@@ -89,28 +83,3 @@ class VoltageLaws:
         coefficients, exponents = self.terms(magnitude)
         terms = coefficients * magnitude**exponents
         return terms.sum(axis=1), (terms * exponents).sum(axis=1) / magnitude
-
-    def factors(self, magnitude: np.ndarray) -> np.ndarray:
-        """The factors on P and Q, (2, ports, draws), at many states."""
-        piece = (np.fmin.reduce(magnitude, 1) > self.edges).sum(axis=0)
-        factors = self._on_piece(slice(None), piece[:, None], magnitude)
-        # Few ports cross an edge between draws; only those need a piece for each draw.
-        crossing = np.flatnonzero(piece != (np.fmax.reduce(magnitude, 1) > self.edges).sum(axis=0))
-        if len(crossing):
-            pieces = (magnitude[crossing] > self.edges[:, crossing, None]).sum(axis=0)
-            factors[:, crossing] = self._on_piece(crossing, pieces, magnitude[crossing])
-        return factors
-
-    def _on_piece(
-        self, ports: slice | np.ndarray, piece: np.ndarray, magnitude: np.ndarray
-    ) -> np.ndarray:
-        rows = np.arange(self.edges.shape[1])[ports, None]
-        first, linear, square = self.coefficients[:, :, rows, piece].swapaxes(0, 1)
-        exponent = self.exponents[:, rows, piece]
-        if exponent.any():
-            first = first * magnitude**exponent
-        factors = square * magnitude
-        factors += linear
-        factors *= magnitude
-        factors += first
-        return factors

@@ -120,7 +120,7 @@ def test_a_case_that_pandapower_exported(tmp_path):
     original = pandapower.networks.case9()
     to_mpc(original, str(tmp_path / "case.mat"), init="flat", mode="opf")
     for each in (original, copy := from_matpower(tmp_path / "case.mat")):
-        pp.rundcopp(each)
+        pp.rundcopp(each, numba=False)
     assert copy.res_cost == pytest.approx(original.res_cost)
 
 

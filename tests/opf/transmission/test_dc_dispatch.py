@@ -31,7 +31,7 @@ def test_prices_are_those_of_rundcopp(make):
     problem = opf.GeneratorDispatch(net, uncertain_loads=[0], steps=2, step_hours=0.5)
     forecast = jcc.Gaussian([net.load.p_mw[0]] * 2, np.zeros((2, 2)))
     dispatch = problem.solve(forecast, "deterministic")
-    pp.rundcopp(net)
+    pp.rundcopp(net, numba=False)
     assert np.ptp(net.res_bus.lam_p) > 0.04
     np.testing.assert_allclose(dispatch.prices[1], net.res_bus.lam_p, atol=2e-3)
     assert dispatch.cost == pytest.approx(net.res_cost, rel=1e-6)
