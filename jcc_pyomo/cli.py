@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jcc-pyomo",
         description="Joint-chance-constrained dispatch of PV on distribution feeders.",
-        epilog="Exit status: 0 done, 1 some step has no valid dispatch, 2 bad input.",
+        epilog="Exit status: 0 done, 1 some step or feeder has no valid dispatch, 2 bad input.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
@@ -68,14 +68,14 @@ def _add_study_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, metavar="N", help="the seed of all random draws")
 
 
-def _study(options: argparse.Namespace) -> Any:
+def _study(options: argparse.Namespace, file: str, only: bool = True) -> Any:
     """The study of the command line, whose options replace the keys of its file."""
     keys = ("methods", "solver", "epsilon", "seed", "sweep")
     changes = {key: value for key in keys if (value := getattr(options, key, None)) is not None}
-    with _uncollected() if options.own_process else contextlib.nullcontext():
+    with _uncollected() if options.own_process and only else contextlib.nullcontext():
         from jcc_pyomo.study import Study
 
-        return Study.from_file(options.study, **changes)
+        return Study.from_file(file, **changes)
 
 
 @contextlib.contextmanager
@@ -137,7 +137,7 @@ def _run(options: argparse.Namespace) -> int:
 
     if options.own_process and jobs() > 1:
         prepare_workers(["jcc_pyomo.study.simulation.study_run", "pandapower"])
-    study = _study(options)
+    study = _study(options, options.study)
     try:
         results = study.run(
             options.out,
@@ -160,7 +160,13 @@ def _add_dispatch(commands: Any) -> None:
         description="Learn from the measured past, and dispatch each step that follows it with "
         "the forecast errors of its lead time.",
     )
-    parser.add_argument("study", metavar="STUDY", help="a study file, or a built-in study")
+    parser.add_argument(
+        "studies",
+        nargs="+",
+        metavar="STUDY",
+        help="a study file, or a built-in study. Several get a folder each in DIR, and a line in "
+        "feeders.csv; --jobs and --scheduler share them out",
+    )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for dispatch.csv")
     parser.add_argument(
         "--start", metavar="TIME", help="as 2024-06-21T06:00 (default: where the measurements end)"
@@ -177,13 +183,16 @@ def _add_dispatch(commands: Any) -> None:
     _add_study_options(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace a dispatch in DIR")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_parallel_options(parser)
     parser.set_defaults(handler=_dispatch)
 
 
 def _dispatch(options: argparse.Namespace) -> int:
     from pathlib import Path
 
-    issued = _study(options).dispatch(
+    if len(options.studies) > 1:
+        return _dispatch_feeders(options)
+    issued = _study(options, *options.studies).dispatch(
         options.out,
         start=options.start,
         hours=options.hours,
@@ -192,6 +201,28 @@ def _dispatch(options: argparse.Namespace) -> int:
     )
     _print(f"{issued}\n\nSet points: {Path(options.out, 'dispatch.csv')}")
     return STEPS_FAILED if issued.failed_steps else DONE
+
+
+def _dispatch_feeders(options: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from jcc_pyomo.study.fleet import TABLE, dispatch_feeders
+
+    table = dispatch_feeders(
+        options.studies,
+        Path(options.out),
+        lambda file: _study(options, file, only=False),
+        {"start": options.start, "hours": options.hours},
+        overwrite=options.overwrite,
+        progress=not options.quiet,
+        jobs=options.jobs,
+        scheduler=options.scheduler,
+    )
+    _print(table.drop(columns=["study", "message"]).to_string(index=False, na_rep="-"))
+    for row in table[table["message"] != ""].itertuples():
+        _print(f"{row.feeder}: {row.message}")
+    _print(f"\nStatuses: {Path(options.out, TABLE)}")
+    return DONE if (table["status"] == "ok").all() else STEPS_FAILED
 
 
 def _add_init(commands: Any) -> None:

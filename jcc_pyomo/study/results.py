@@ -27,6 +27,13 @@ _FURTHER = {
     "unserved_mwh": "Demand above the import limits (MWh)",
     "tap_operations": "Tap and capacitor operations",
 }
+_RULES = {
+    "method": "by the method",
+    "perfect_foresight": "perfect foresight",
+    "fixed_limit": "best fixed limit",
+    "clear_sky": "clear-sky rule",
+}
+_MOST_IN_KWH = 100  # MWh
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +124,11 @@ class Results:
         return pd.DataFrame(
             {
                 method: {label: cell(totals) for label, cell in rows.items()}
+                | _delivered(totals.get("delivered"))
                 | {label: f"{totals[key]:.5g}" for key, label in _FURTHER.items() if key in totals}
                 for method, totals in self.summary["methods"].items()
             }
-        )
+        ).fillna("-")
 
     def verdicts(self) -> dict[str, str]:
         """For each method, in plain words, what the replay of the measurements shows."""
@@ -148,6 +156,17 @@ class Results:
                 f"the results in {folder} are incomplete or damaged ({error}). Run the study "
                 "again, with --overwrite"
             ) from error
+
+
+def _delivered(delivered: dict[str, Any] | None) -> dict[str, str]:
+    """The energy that a method delivered, beside that of simple rules."""
+    if not delivered:
+        return {}
+    factor, unit = (1000, "kWh") if delivered["available_mwh"] < _MOST_IN_KWH else (1, "MWh")
+    return {
+        f"Delivered, {label} ({unit})": f"{factor * delivered[rule]['mwh']:,.1f}"
+        for rule, label in _RULES.items()
+    }
 
 
 def _count(number: int | None) -> str:

@@ -86,11 +86,11 @@ def test_a_day_with_a_forecast_and_no_measurement_is_dispatched_and_not_judged()
     assert "not judged" in str(results)
 
 
-def test_a_meter_that_went_silent_lengthens_the_lead_time_and_is_named():
+def test_a_meter_that_went_silent_is_named_and_keeps_the_others_lead_time():
     frame = small.frame()
     frame.loc["2016-08-13":, "H0-C"] = np.nan
     issued = small.study(frame, **UNTIL_THE_12TH).dispatch(hours=1)
-    assert set(issued.table["lead_minutes"]) == {60 * (3 * 24 + 1)}
+    assert set(issued.table["lead_minutes"]) == {60}
     assert "The data of load[1] are stale" in str(issued)
 
 

@@ -85,13 +85,19 @@ def check_settings(content: Mapping[str, Any], folder: Path, frames: Iterable[st
         )
     tables = content.get("profiles")
     names = [*(tables if isinstance(tables, Mapping) else ()), *frames]
+    faults = []
+    if not content.get("pv") and not (content.get("envelopes") and content.get("load")):
+        faults.append("pv: is required, unless the study has [envelopes] and a [[load]]")
     try:
-        return Settings.model_validate(content, context={"folder": folder, "profiles": names})
+        settings = Settings.model_validate(content, context={"folder": folder, "profiles": names})
+        if not faults:
+            return settings
+        errors = []
     except ValidationError as error:
         errors = error.errors()
     # pydantic also calls a list too short when it has refused the list's items.
     causes = [error for error in errors if error["type"] != "too_short" or not error["input"]]
-    raise StudyError(dict.fromkeys(map(_fault, causes)))
+    raise StudyError(dict.fromkeys([*map(_fault, causes), *faults]))
 
 
 def _fault(error: ErrorDetails) -> str:

@@ -32,6 +32,10 @@ def read_network(path: Path, **opendss: Any) -> Any:
         return read(path, **opendss) if read is jcc_networks.from_opendss else read(path)
     except Exception as error:  # The libraries raise every kind, and even UserWarning.
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        if isinstance(error, MemoryError):
+            cause = "it is too large for this computer's memory"
+        # The readers advise a caller in Python.
+        cause = cause.replace("controls=False", "freeze_controls = true under [network]")
         raise ValueError(f"cannot read {path.name} as {kind}: {cause[:1500]}") from error
 
 

@@ -430,7 +430,7 @@ class Settings(_Table):
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
     network: Network = Network()
     profiles: dict[str, ProfileFile] = {}
-    pv: Annotated[tuple[PV, ...], BeforeValidator(_listed), Field(min_length=1)]
+    pv: Annotated[tuple[PV, ...], BeforeValidator(_listed)] = ()
     load: Annotated[tuple[Load, ...], BeforeValidator(_listed)] = ()
     inverters: Annotated[tuple[InverterTable, ...], BeforeValidator(_listed)] = ()
     periods: Periods = Periods()

@@ -90,9 +90,14 @@ class StudyInputs:
         length = max(end, min(end + settings.horizon - 1, len(self.series.given)))
         series = self.series.as_at(first_unknown, length)
         forecaster = _forecasts(settings, series, np.minimum(np.arange(length), first_unknown))
-        _check_lead_times(forecaster, steps, "profiles")
+        check_lead_times(forecaster, steps, "profiles")
         changes: dict[str, Any] = {"forecaster": forecaster, "known_loads": None, "test": steps}
         return replace(self, settings=settings, series=series, **changes)
+
+    def on_schedule(self) -> StudyInputs:
+        """The study whose steps are each issued when its [dispatch] table says."""
+        issued = issue_steps(self.settings, self.measured.index)
+        return replace(self, forecaster=_forecasts(self.settings, self.series, issued))
 
     def days(self, steps: np.ndarray) -> list[list[int]]:
         """``steps`` split at midnight."""
@@ -191,10 +196,14 @@ def build_case(settings: Settings, net: Any, frames: Mapping[str, pd.DataFrame])
 
     filled = profiles.filled[list(wiring.sizes)]
     last_day = times[np.flatnonzero(~filled.all(axis=1))[-1]].date()
-    complete = np.flatnonzero(~series.missing.any(axis=1) & (times.date <= last_day))
-    end = complete[-1] + 1 if len(complete) else 0
+    end = np.flatnonzero(~series.missing.all(axis=1) & (times.date <= last_day))[-1] + 1
     train, test = train_and_test(settings, times, forecaster.first_step, end)
-    _check_lead_times(forecaster, test, "periods.test")
+    if settings.periods.test is None and (usable := forecaster.can_forecast(test)).any():
+        test = test[usable]
+    elif settings.periods.test is not None:
+        check_lead_times(forecaster, test, "periods.test")
+    if (usable := forecaster.can_forecast(train)).any():
+        train = train[usable]
     return StudyInputs(
         settings,
         wiring,
@@ -303,6 +312,10 @@ def _series(
     given = power.iloc[:, :0]
     if own := [key for key in keys if key + _FORECAST in power]:
         columns = [key + _FORECAST for key in own]
+        if blank := [
+            key for key in columns if all(t.filled.get(key, np.True_).all() for t in tables)
+        ]:
+            raise StudyError([f"{key}: has no values" for key in blank])
         ends = [
             table.values.index[-1] + pd.Timedelta(minutes=table.step_minutes)
             for table in tables
@@ -315,7 +328,9 @@ def _series(
         given = given.mask(lacking).set_axis(own, axis=1)
         given = given[given.index.date <= given.index[last].date()]
     missing = unmeasured(power[keys], shared.filled[keys], rating)
-    return MeasuredSeries(power[keys], missing, shared.last_known(keys), rating, given)
+    nominal = np.array([wiring.sizes[key].sum() for key in keys])
+    nominal = nominal if (nominal > 0).all() else np.ones(len(keys))
+    return MeasuredSeries(power[keys], missing, shared.last_known(keys), rating, nominal, given)
 
 
 def _forecasts(settings: Settings, series: MeasuredSeries, issued: np.ndarray) -> IssuedForecasts:
@@ -332,14 +347,13 @@ def _forecasts(settings: Settings, series: MeasuredSeries, issued: np.ndarray) -
         raise StudyError([f"forecast: {error}"]) from None
 
 
-def _check_lead_times(forecaster: IssuedForecasts, steps: np.ndarray, key: str) -> None:
-    leads, first = np.unique(forecaster.lead[steps], return_index=True)
-    for lead, step in zip(leads, steps[first], strict=True):
-        if not forecaster.can_forecast(int(step)):
-            time, hours = forecaster.series.values.index[step], 24 / forecaster.series.steps_per_day
-            fault = (
-                f"{key}: {time} is {lead * hours:g} hours after the latest measurement, and no "
-                "whole day of errors at that lead time lies before it. Give more days of "
-                "measurements"
-            )
-            raise StudyError([fault])
+def check_lead_times(forecaster: IssuedForecasts, steps: np.ndarray, key: str) -> None:
+    if len(early := steps[~forecaster.can_forecast(steps)]):
+        series, step = forecaster.series, early[0]
+        hours = forecaster.lead[step] * 24 / series.steps_per_day
+        fault = (
+            f"{key}: {series.values.index[step]} is {hours:g} hours after the latest measurement, "
+            "and no whole day of errors at that lead time lies before it. Give more days of "
+            "measurements, or later steps"
+        )
+        raise StudyError([fault])

@@ -32,7 +32,8 @@ class ProfileWiring:
     @property
     def pv_ratings_mw(self) -> pd.Series:
         """The rating of each sgen that a profile drives."""
-        return pd.concat([size for key, size in self.sizes.items() if key.startswith("pv")])
+        ratings = [size for key, size in self.sizes.items() if key.startswith("pv")]
+        return pd.concat(ratings) if ratings else pd.Series(dtype=float)
 
 
 def wire(settings: Settings, net: Any) -> ProfileWiring:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -15,6 +17,10 @@ from .history import History
 
 _VOLATILITY_HALF_LIFE = 2  # steps
 _RIDGE = 0.05
+#: Hours ahead, errors are borrowed from up to so many hours before and after the time of day.
+_NEAR_HOURS = 3
+#: An error is scaled to today's level of power by at most this factor, up or down.
+_MOST_SCALING = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +49,9 @@ class LearnedErrors:
     outcome is one past step's error in all columns over the whole horizon, so skew, heavy tails
     and correlation in space and time are kept. PV stays between zero and its rating.
 
+    More than three hours ahead, the steps are those at and near this time of day on each past day,
+    and their errors are scaled to this hour and season.
+
     Parameters
     ----------
     neighbours : int
@@ -70,7 +79,7 @@ class GaussianFit:
     def __init__(self, settings: GaussianErrors, history: History) -> None:
         self._window_days, self._history = settings.window_days, history
         self._fitted_at = -1
-        self._covariances: dict[bool, np.ndarray] = {}
+        self._covariances: dict[Hashable, np.ndarray] = {}
 
     def distribution(self, step: int, widening: float) -> Gaussian:
         history, now = self._history, np.array([step])
@@ -84,15 +93,15 @@ class GaussianFit:
         if fitted_at != self._fitted_at:
             self._fitted_at, self._covariances = fitted_at, {}
         by_day = bool(history.by_day[step])
-        if by_day not in self._covariances:
-            origins = history.settled(fitted_at, self._window_days, by_day)
-            points = history.forecast(origins)
-            errors = history.outcomes(origins) - points
+        key = by_day, history.silent[step].tobytes(), history.recent_days(step)[0].tobytes()
+        if key not in self._covariances:
+            origins = history.alike(history.settled(fitted_at, self._window_days), by_day)
+            points, errors = history.errors(origins, step)
             # Each entry is averaged over its own daylight, so that nights do not dilute it.
             counts = (history.uncertain(origins, points) | (errors != 0)).sum(axis=0)
             scaled = (errors / np.sqrt(np.maximum(counts, 1))).reshape(len(origins), -1)
-            self._covariances[by_day] = scaled.T @ scaled
-        return self._covariances[by_day]
+            self._covariances[key] = scaled.T @ scaled
+        return self._covariances[key]
 
 
 class LearnedFit:
@@ -100,7 +109,6 @@ class LearnedFit:
 
     def __init__(self, settings: LearnedErrors, history: History) -> None:
         self._settings, self._history = settings, history
-        self._features = _features(history)
 
     def distribution(self, step: int, widening: float) -> Discrete:
         history, now = self._history, np.array([step])
@@ -109,25 +117,70 @@ class LearnedFit:
         if not uncertain.any():
             return Discrete(point.reshape(1, -1))
 
-        origins = self._neighbours(step)
-        then, came = history.forecast(origins), history.outcomes(origins)
-        errors = came - then
-        errors += _drift(
-            errors,
-            _regressors(then, history.last_error(origins)),
-            _regressors(point, history.last_error(now)),
-        )
+        origins = history.settled(step, self._settings.window_days)
+        learn = self._at_this_hour if history.distant else self._of_neighbours
+        origins, errors = learn(origins, step, point)
         centre = errors.mean(axis=0)
+        if (
+            history.distant
+        ):  # Clouds drag the mean down, and widening about it would outshine the sun.
+            centre = np.where(history.is_pv, np.median(errors, axis=0), centre)
         outcomes = point + uncertain * (centre + widening * (errors - centre))
         # Bounds give way to measurements: some systems exceed their rating, some loads export.
-        seen = np.concatenate([came, point])
-        lowest = np.where(history.is_pv | (seen.min(axis=(0, 1)) >= 0), 0, -np.inf)
-        highest = np.maximum(history.rating, seen.max(axis=(0, 1)))
-        return Discrete(np.clip(outcomes, lowest, highest).reshape(len(origins), -1))
+        seen = np.concatenate([history.outcomes(origins), point])
+        lowest = np.where(history.is_pv | ~(np.fmin.reduce(seen, axis=(0, 1)) < 0), 0, -np.inf)
+        highest = np.fmax(history.rating, np.fmax.reduce(seen, axis=(0, 1)))
+        return Discrete(np.clip(outcomes, lowest, highest).reshape(len(errors), -1))
 
-    def _neighbours(self, step: int) -> np.ndarray:
-        history, count = self._history, self._settings.neighbours
-        origins = history.settled(step, self._settings.window_days, history.by_day[step])
+    def _at_this_hour(
+        self, settled: np.ndarray, step: int, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The past steps around this time of day, and their errors as of this hour and season.
+
+        Errors grow with the power, so each is scaled by today's usual level over that of its day.
+        One error a day is too few for a tail, so the hours nearby lend theirs, after they are
+        given this hour's mean and standard deviation.
+        """
+        history, day = self._history, self._history.steps_per_day
+        away = np.abs((settled - step + day // 2) % day - day // 2)
+        days = settled[away == away.min()]
+        hours = np.arange(1, _NEAR_HOURS + 1) * max(day // 24, 1)
+        offsets = np.r_[0, np.outer(hours[hours < day / 2], [-1, 1]).ravel()]
+        origins = days[:, None] + offsets[: -(-self._settings.neighbours // len(days))]
+        origins = np.where(np.isin(origins, settled), origins, days[:, None])
+
+        then, errors = history.errors(origins, step)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scaling = np.nan_to_num(history.level[step] / history.level[origins], nan=1)
+        errors *= np.clip(scaling, 1 / _MOST_SCALING, _MOST_SCALING)[:, :, None]
+        if own := list(history.given):  # The user's forecast may have a bias that depends on it.
+            regressors = then[..., own, None], point[:, None, :, own, None]
+            errors[..., own] += _drift(errors[..., own], *regressors)
+        if len(days) > 1:
+            errors = _like_the_first_hour(errors, history.kinds)
+        latest_first = errors[::-1].swapaxes(0, 1).reshape(-1, *point.shape[1:])
+        return origins.ravel(), latest_first[: self._settings.neighbours]
+
+    def _of_neighbours(
+        self, settled: np.ndarray, step: int, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The past steps most like this one, and their errors, shifted to now."""
+        history = self._history
+        origins = self._neighbours(history.alike(settled, history.by_day[step]), step)
+        then, errors = history.errors(origins, step)
+        drift = _drift(
+            errors,
+            _regressors(then, history.last_error(origins)),
+            _regressors(point, history.last_error(np.array([step]))),
+        )
+        return origins, errors + drift
+
+    @cached_property
+    def _features(self) -> np.ndarray:
+        return _features(self._history)
+
+    def _neighbours(self, origins: np.ndarray, step: int) -> np.ndarray:
+        count = self._settings.neighbours
         if len(origins) <= count:
             return origins
         features = self._features.take(origins, axis=1)
@@ -138,11 +191,34 @@ class LearnedFit:
         return np.sort(origins[np.argpartition(distance, count)[:count]])
 
 
+def _like_the_first_hour(errors: np.ndarray, kinds: list[np.ndarray]) -> np.ndarray:
+    """Errors of shape (days, hours, horizon, columns), with the first hour's moments in each hour.
+
+    The standard deviation is matched in each column, and then in the sum of each kind, as meters
+    move together more in some hours than in others. An hour with none takes the first's errors.
+    """
+
+    def matched(values: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        deviation = totals.std(axis=0)
+        varies = deviation > 1e-9 * deviation[0]
+        return np.where(
+            varies, values * deviation[0] / np.where(varies, deviation, 1), values[:, :1]
+        )
+
+    mean = errors.mean(axis=0)
+    centred = matched(errors - mean, errors)
+    for kind in kinds:
+        columns = centred[..., kind]
+        centred[..., kind] = matched(columns, columns.sum(axis=-1, keepdims=True))
+    return mean[0] + centred
+
+
 def _features(history: History) -> np.ndarray:
     """What makes steps alike, of shape (features, steps)."""
     steps, is_pv = history.steps, history.is_pv
     clock = 2 * np.pi * (steps % history.steps_per_day) / history.steps_per_day
-    features = [np.sin(clock), np.cos(clock), steps - history.last_known.min(axis=1)]
+    age = np.where(history.silent, 0, steps[:, None] - history.last_known).max(axis=1)
+    features = [np.sin(clock), np.cos(clock), age]
     pv, loads = np.where(is_pv, 1 / history.rating, 0), 1.0 * ~is_pv
     features += [history.points @ pv, history.points @ loads]
     surprise = pd.Series(np.abs(history.last_error(steps) @ (pv if is_pv.any() else loads)))
@@ -163,7 +239,7 @@ def _drift(errors: np.ndarray, then: np.ndarray, now: np.ndarray) -> np.ndarray:
     """
     centred = then - then.mean(axis=0)
     gram = np.einsum("k...a,k...b->...ab", centred, centred)
-    gram *= 1 + _RIDGE * np.eye(2)
+    gram *= 1 + _RIDGE * np.eye(then.shape[-1])
     moments = np.einsum("k...a,k...->...a", centred, errors)
     slopes = np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ moments[..., None]
     offsets = np.clip(now, then.min(axis=0), then.max(axis=0)) - then

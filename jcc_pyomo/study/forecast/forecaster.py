@@ -35,9 +35,12 @@ class Forecaster:
         The last row that is completely measured when each row starts. By default the one before.
     lead : int
         How many steps ahead each forecast is made; 1 is as its row starts. The errors are those of
-        this lead time. Beyond three hours, the forecast is the shape of the past week alone.
+        this lead time. Beyond three hours, the forecast is the shape of the past two weeks alone.
     filled : boolean array like `measured`, optional
-        The values that were filled in. No forecast starts from them, and no error is learned.
+        The values that were filled in. They are never used: the meter's other days and the other
+        meters of its kind stand in for them.
+    nominal : array with one entry per column, optional
+        Each load's size, by which others are scaled to stand in for it. By default all are alike.
 
     Attributes
     ----------
@@ -67,6 +70,7 @@ class Forecaster:
         last_known: ArrayLike | None = None,
         lead: int = 1,
         filled: ArrayLike | None = None,
+        nominal: ArrayLike = 1.0,
     ) -> None:
         values = _values("measured", measured)
         gaps = np.zeros(values.shape, bool) if filled is None else np.asarray(filled, dtype=bool)
@@ -79,16 +83,18 @@ class Forecaster:
             choice("errors", errors, ("learned", "gaussian"))
             errors = LearnedErrors() if errors == "learned" else GaussianErrors()
         self.errors, self.horizon = errors, whole_number("horizon", horizon)
+        rating = _by_column("rating", rating, values.shape[1])
         self._history = history = History(
             values,
             _last_known(last_known, values.shape),
-            _rating(rating, values.shape[1]),
+            rating,
             _given(forecast, measured) if isinstance(forecast, pd.DataFrame) else {},
             steps_per_day=_steps_per_day(measured.index),
             horizon=self.horizon,
             follow_shape=forecast == "daily_shape" if isinstance(forecast, str) else lead > 1,
             lead=lead,
             filled=gaps,
+            size=np.where(np.isfinite(rating), rating, _by_column("nominal", nominal, len(rating))),
         )
         self._fit = (
             LearnedFit(errors, history)
@@ -117,8 +123,14 @@ class Forecaster:
         """The number of days with a measured error that the distribution of `step` can draw on."""
         self._check_step(step, self.first_step, "a day of forecast errors")
         history = self._history
-        origins = history.settled(step, self.errors.window_days, history.by_day[step])
-        return len(np.unique(origins // history.steps_per_day))
+        origins, day = history.settled(step, self.errors.window_days), history.steps_per_day
+        if history.distant and isinstance(self.errors, LearnedErrors):
+            return history.days_measured(origins[origins % day == step % day])
+        return history.days_measured(history.alike(origins, history.by_day[step]))
+
+    def unfamiliar(self, step: int) -> np.ndarray:
+        """Which columns were measured on under half of the recent days, at this time of day."""
+        return self._history.recent_days(step)[1]
 
     def _check_step(self, step: int, first: int, need: str) -> None:
         if not isinstance(step, Integral):
@@ -159,12 +171,12 @@ def _steps_per_day(index: pd.DatetimeIndex) -> int:
     return int(day // steps[0])
 
 
-def _rating(rating: ArrayLike, columns: int) -> np.ndarray:
-    array = np.asarray(rating, dtype=float)
+def _by_column(name: str, given: ArrayLike, columns: int) -> np.ndarray:
+    array = np.asarray(given, dtype=float)
     if array.shape not in ((), (columns,)) or not (array > 0).all():
+        loads = " (numpy.inf for a load)" * (name == "rating")
         raise ValueError(
-            f"rating must be one positive number or {columns} of them (numpy.inf for a load), "
-            f"got {rating!r}."
+            f"{name} must be one positive number or {columns} of them{loads}, got {given!r}."
         )
     return np.broadcast_to(array, columns).copy()
 

@@ -13,12 +13,13 @@ from jcc_pyomo.chance import Discrete, Gaussian
 
 from .errors import GaussianErrors, LearnedErrors
 from .forecaster import Forecaster
-from .history import as_days, equivalent_lead, is_distant, last_measured
+from .history import DISTANT_SHAPE_DAYS, equivalent_lead, is_distant, last_measured
+from .stand_ins import as_days, as_steps, mean_of_peers
 
 #: PV below this share of its rating on each of the last days is in the dark.
 _DARK, _DARK_DAYS = 0.01, 7
 #: Steps come in order of time, so only the latest lead times are needed again.
-_KEPT_FORECASTERS = 4
+_KEPT_FORECASTERS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +27,14 @@ class MeasuredSeries:
     """What forecasts are made from. Arrays have the shape of ``values``.
 
     ``missing`` marks the values that were not measured, and ``given`` has the user's own forecasts
-    of some columns, NaN where there is none. ``rating`` and ``last_known`` are as in `Forecaster`.
+    of some columns, NaN where there is none. The others are as in `Forecaster`.
     """
 
     values: pd.DataFrame
     missing: np.ndarray
     last_known: np.ndarray
     rating: np.ndarray
+    nominal: np.ndarray
     given: pd.DataFrame
 
     @property
@@ -44,7 +46,7 @@ class MeasuredSeries:
         values = self.values.iloc[:, chosen]
         given = self.given[[name for name in self.given if name in values]]
         arrays = self.missing[:, chosen], self.last_known[:, chosen], self.rating[chosen]
-        return MeasuredSeries(values, *arrays, given)
+        return MeasuredSeries(values, *arrays, self.nominal[chosen], given)
 
     def as_at(self, first_unknown: int, length: int) -> MeasuredSeries:
         """The series with ``length`` rows, of which none from ``first_unknown`` on is measured."""
@@ -56,18 +58,22 @@ class MeasuredSeries:
         last_known = np.repeat(np.arange(length)[:, None] - 1, past.shape[1], axis=1)
         last_known[: len(self.last_known)] = self.last_known[:length]
         values = past.reindex(index, fill_value=0.0)
-        return MeasuredSeries(values, missing, last_known, self.rating, self.given)
+        return MeasuredSeries(values, missing, last_known, self.rating, self.nominal, self.given)
 
 
 def unmeasured(values: pd.DataFrame, filled: pd.DataFrame, rating: np.ndarray) -> np.ndarray:
     """The filled-in values, but for zeros of PV in the dark: many inverters log nothing then."""
     missing, day = filled.to_numpy(bool, copy=True), pd.Timedelta(days=1)
     steps_per_day = max(int(day / (values.index[1] - values.index[0])), 1)
-    for column in np.flatnonzero(np.isfinite(rating) & missing.any(axis=0)):
-        power, gap = values.iloc[:, column].to_numpy(), missing[:, column]
-        days = pd.DataFrame(as_days(np.where(gap, np.nan, power), steps_per_day)).ffill().bfill()
-        usual = days.rolling(_DARK_DAYS, min_periods=1).max().to_numpy().ravel()[: len(power)]
-        missing[:, column] &= (power != 0) | (usual > _DARK * rating[column])
+    if missing[:, is_pv := np.isfinite(rating)].any():
+        shares, gap = values.to_numpy()[:, is_pv] / rating[is_pv], missing[:, is_pv]
+        days = as_days(np.where(gap, np.nan, shares), steps_per_day).ffill()
+        usual = as_steps(days.rolling(_DARK_DAYS, min_periods=1).max(), shares)
+        # Before its first reading at a time of day, a system is dark when the others are, and one
+        # with no others when it is so later.
+        usual = np.where(np.isnan(usual), mean_of_peers(usual, is_pv[is_pv]), usual)
+        usual = as_steps(as_days(usual, steps_per_day).bfill(), usual)
+        missing[:, is_pv] &= (shares != 0) | (usual > _DARK)
     return missing
 
 
@@ -75,7 +81,8 @@ class IssuedForecasts:
     """A `Forecaster` for each lead time, behind the face of one.
 
     The forecast for step t is issued at the start of step ``issued[t]``. Its lead time counts from
-    the latest real measurement then, in the column that has been silent for longest.
+    the latest real measurement then, in the column that is furthest behind. A column that is hours
+    behind the others does not count: `History` forecasts it from its usual values.
     """
 
     def __init__(
@@ -89,7 +96,10 @@ class IssuedForecasts:
         self.series, self.errors, self.horizon = series, errors, horizon
         self._method, self._kept = method, dict[tuple[int, bool], Forecaster]()
         known = series.last_known[np.maximum(issued, 0)]
-        silent = (known - last_measured(known, series.missing)).max(axis=1)
+        behind = known - last_measured(known, series.missing)
+        left_out = is_distant(behind - behind.min(axis=1, keepdims=True), series.steps_per_day)
+        silent = np.where(left_out, 0, behind).max(axis=1)
+        self.issued = issued
         #: In steps; 1 is a forecast made as the step begins.
         self.lead = np.arange(len(issued)) - issued + 1 + silent
         self._given = series.given.reindex(series.values.index)
@@ -101,9 +111,12 @@ class IssuedForecasts:
         self.first_step, self.daylight = nearest.first_step, nearest.daylight
         self.one_step_points = nearest.points
 
-    def can_forecast(self, step: int) -> bool:
-        """Whether a day of errors at the step's lead time lies before it."""
-        return step >= self._at(step).first_step
+    def can_forecast(self, steps: np.ndarray) -> np.ndarray:
+        """Whether a day of errors at its lead time lies before each of these steps."""
+        kinds = np.column_stack([self.lead[steps], self.has_given[steps]])
+        _, examples, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        first_steps = np.array([self._at(step).first_step for step in steps[examples]], int)
+        return steps >= first_steps[kind.ravel()]
 
     def point(self, step: int) -> np.ndarray:
         """The forecast for ``step`` and the rest of its horizon, of shape (horizon, columns)."""
@@ -116,6 +129,32 @@ class IssuedForecasts:
     def days_learned(self, step: int) -> int:
         """The number of days that the errors for ``step`` are taken from."""
         return self._at(step).days_learned(step)
+
+    def clear_sky(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The highest PV at this time on recent days, with the mean and with the lowest load."""
+        day, series = self.series.steps_per_day, self.series
+        rows = np.arange(step % day, series.last_known[self.issued[step]].min() + 1, day)
+        rows = rows[-DISTANT_SHAPE_DAYS:]
+        recent = np.where(series.missing[rows], self.point(step)[0], series.values.to_numpy()[rows])
+        is_pv = np.isfinite(series.rating)
+        loads = recent.mean(axis=0), recent[recent[:, ~is_pv].sum(axis=1).argmin()]
+        mean, lowest = np.where(is_pv, recent.max(axis=0), loads)
+        return mean, lowest
+
+    def unfamiliar(self, step: int) -> np.ndarray:
+        """Which columns are new or long silent, and so get a cautious stand-in."""
+        return self._at(step).unfamiliar(step)
+
+    def least_risk(self, step: int, epsilon: float) -> float:
+        """The lowest risk that may be stated, however few outcomes break a limit.
+
+        The next of n + 1 days is the worst with probability 1 / (n + 1). Widened errors reach on
+        to epsilon, but only from two days on, as one day shows no variance between days.
+        """
+        if not is_distant(int(self.lead[step]), self.series.steps_per_day):
+            return 0.0
+        days = self.days_learned(step)
+        return min(1 / (days + 1), epsilon) if days > 1 else 1 / (days + 1)
 
     def small_sample_widening(self, step: int, epsilon: float) -> float:
         """The factor on the errors' spread that allows for having seen few days.
@@ -153,4 +192,5 @@ class IssuedForecasts:
             last_known=series.last_known,
             lead=lead,
             filled=missing,
+            nominal=series.nominal,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from jcc_pyomo.files import escape_cell, replacing
+from jcc_pyomo.study.forecast import ViolationRate
 from jcc_pyomo.study.verdicts import percent
 
 TABLE, REPORT = "dispatch.csv", "dispatch.txt"
@@ -27,6 +29,10 @@ class IssuedDispatch:
         What the steps with no valid dispatch got.
     warnings, notes : tuple of str
         What weakens the guarantee, such as stale data; and what was assumed.
+    recent : ViolationRate or None
+        The realised rate in a replay of the last four weeks' forecasts. None without correction.
+    widening : float
+        The factor on the forecast errors that the replay called for.
     """
 
     name: str
@@ -36,6 +42,8 @@ class IssuedDispatch:
     fallback: str = field(repr=False)
     warnings: tuple[str, ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
+    recent: ViolationRate | None = field(default=None, repr=False)
+    widening: float = field(default=1.0, repr=False)
 
     @property
     def failed_steps(self) -> int:
@@ -59,6 +67,14 @@ class IssuedDispatch:
         ]
         if self.failed_steps < len(steps):
             lines.append(f"Highest certified risk: {percent(steps['risk_upper'].max())}.")
+        if (recent := self.recent) and recent.steps:
+            lines.append(
+                f"Recent realised rate: {percent(recent.rate)} ({percent(recent.lower)} to "
+                f"{percent(recent.upper)}), or {recent.violations} of {recent.steps} limited hours "
+                f"in a linear replay. Errors are widened by {self.widening - 1:.0%} for it."
+            )
+        elif recent:
+            lines.append("Recent realised rate: none, as no replayed hour needed a limit.")
         if self.failed_steps:
             lines.append(
                 f"Steps with no valid dispatch: {self.failed_steps}. They get the fallback, whose "
@@ -72,15 +88,15 @@ class IssuedDispatch:
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def check_folder(folder: Path, overwrite: bool, names: Sequence[str] = (TABLE, REPORT)) -> None:
     """Make the folder, and refuse to replace what was issued before unless that is asked for."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; the set points need a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    if not overwrite and (taken := [name for name in (TABLE, REPORT) if (folder / name).exists()]):
+    if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
         raise ValueError(
             f"{folder} already holds {' and '.join(taken)}. Choose another folder, or replace "
-            "them with --overwrite"
+            "them with --overwrite (in Python, overwrite=True)"
         )
 
 

@@ -19,7 +19,9 @@ from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.operation.issued import IssuedDispatch
 from jcc_pyomo.study.operation.tables import fallback, tidy_table
 from jcc_pyomo.study.simulation.ac_check import Record
+from jcc_pyomo.study.simulation.feedback import ScheduleReplay
 from jcc_pyomo.study.simulation.study_run import try_methods
+from jcc_pyomo.study.simulation.summary import stand_in_notes
 from jcc_pyomo.study.simulation.time_loop import DispatchDay, MethodRun, dispatch_day
 from jcc_pyomo.study.simulation.uncontrolled import UncontrolledDay, assess_uncontrolled
 
@@ -27,6 +29,7 @@ from jcc_pyomo.study.simulation.uncontrolled import UncontrolledDay, assess_unco
 _STALE = pd.Timedelta(days=1)
 #: No forecast of sun or load has skill a month ahead, so a later step is a mistyped date.
 _FURTHEST = pd.Timedelta(days=31)
+_HOUR = pd.Timedelta(hours=1)
 
 
 def issue(study: StudyInputs, start: Any, hours: float | None, progress: bool) -> IssuedDispatch:
@@ -39,11 +42,16 @@ def issue(study: StudyInputs, start: Any, hours: float | None, progress: bool) -
     run, records, state = MethodRun(method, case.settings.epsilon), list[Record](), Record()
     with threadpool_limits(limits=1):
         try_methods(case, [method])
+        widening, recent = 1.0, None
+        if run.correction(case):
+            replay = ScheduleReplay(case.on_schedule(), run.epsilon)
+            widening, recent = replay.until(int(case.forecaster.issued[steps[0]]))
         days = tqdm(case.days(steps), "Dispatching", unit="day", disable=not progress)
         for number, day in enumerate(days):
             assessed = zip(day, assess_uncontrolled(case, UncontrolledDay(day, True)), strict=True)
             idle = {step: found["idle"] for step, found in assessed if "idle" in found}
-            done = dispatch_day((case, None), DispatchDay(run, number, day, idle, state))
+            task = DispatchDay(run, number, day, idle, state, dict.fromkeys(day, widening))
+            done = dispatch_day((case, None), task)
             records, state = records + done["steps"], done["state"]
     return IssuedDispatch(
         name=case.settings.name,
@@ -53,6 +61,8 @@ def issue(study: StudyInputs, start: Any, hours: float | None, progress: bool) -
         fallback=fallback(case),
         warnings=(*_stale_data(case), *_weak_guarantees(case, run, records)),
         notes=(*_assumptions(study, case), *case.notes),
+        recent=recent,
+        widening=widening,
     )
 
 
@@ -65,8 +75,9 @@ def _steps(case: StudyInputs, first_unknown: int, start: Any, hours: float | Non
     if hours is None and case.settings.dispatch is None and forecast_end > first:
         count = forecast_end - first
     else:
-        default = schedule.hours + schedule.notice_hours * (start is None)
-        hours = default if hours is None else checks.number("hours", hours, above=0)
+        if hours is None or checks.number("hours", hours, above=0) % 24 == 0:
+            hours = hours or schedule.hours + schedule.notice_hours * (start is None)
+            hours = _elapsed_hours(origin + first * length, hours)
         count = math.ceil(round(hours * 60 / case.step_minutes, 6))
     if first < 2 or (first + count - first_unknown) * length > _FURTHEST:
         raise ValueError(
@@ -76,6 +87,14 @@ def _steps(case: StudyInputs, first_unknown: int, start: Any, hours: float | Non
             "or hours, or give newer measurements"
         )
     return first + np.arange(count)
+
+
+def _elapsed_hours(start: pd.Timestamp, clock_hours: float) -> float:
+    """The real hours until the local clock has moved on by so many: a day may have 23 or 25."""
+    if start.tz is None or clock_hours > _FURTHEST / _HOUR:
+        return clock_hours
+    end = start.tz_localize(None) + clock_hours * _HOUR
+    return (end.tz_localize(start.tz, False, "shift_forward") - start) / _HOUR
 
 
 def _time(start: Any, origin: pd.Timestamp) -> pd.Timestamp:
@@ -91,8 +110,9 @@ def _time(start: Any, origin: pd.Timestamp) -> pd.Timestamp:
 
 def _stale_data(case: StudyInputs) -> Iterator[str]:
     times, length = case.measured.index, pd.Timedelta(minutes=case.step_minutes)
-    last = len(times) - 1 - (~case.series.missing[::-1]).argmax(axis=0)
-    ends = pd.Series(times[last] + length, case.measured.columns)
+    measured = ~case.series.missing
+    last = len(times) - 1 - measured[::-1].argmax(axis=0)
+    ends = pd.Series(times[last] + length, case.measured.columns)[measured.any(axis=0)]
     age = max(pd.Timestamp.now(times.tz), times[case.test[0]]) - ends.max()
     if age > _STALE:
         yield (
@@ -102,8 +122,9 @@ def _stale_data(case: StudyInputs) -> Iterator[str]:
     if len(silent := ends[ends.max() - ends > _STALE]):
         yield (
             f"The data of {listed(list(silent.index))} are stale: they end as early as "
-            f"{silent.min()}. Every step is dispatched with the lead time from then."
+            f"{silent.min()}. They are forecast from their usual values and the other meters."
         )
+    yield from stand_in_notes(case, case.test)
 
 
 def _weak_guarantees(case: StudyInputs, run: MethodRun, records: list[Record]) -> Iterator[str]:
@@ -115,10 +136,13 @@ def _weak_guarantees(case: StudyInputs, run: MethodRun, records: list[Record]) -
             f"Steps whose risk exceeds epsilon under AC power flow: {over}. "
             'physics = "successive" holds it there.'
         )
+    least = max(case.forecaster.least_risk(step, run.epsilon) for step in case.test.tolist())
+    if least > run.epsilon:
+        yield f"Too few days are measured to show a risk below {least:.0%}. Give more days."
     if (correction := run.correction(case)) and correction.note:
         yield correction.note
     if case.series.given.shape[1] and (own := sum(~case.forecaster.has_given[case.test])):
-        yield f"Steps that forecast_column does not cover take the shape of the past week: {own}."
+        yield f"Steps that forecast_column does not cover take the shape of recent days: {own}."
 
 
 def _assumptions(study: StudyInputs, case: StudyInputs) -> Iterator[str]:

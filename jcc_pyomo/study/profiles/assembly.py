@@ -13,7 +13,7 @@ import pandas as pd
 from .channel import Channel, Source, Term, Times, terms_of
 from .faults import Findings, listed, quoted
 from .file_settings import Column, FileSettings
-from .gaps import fill_gaps
+from .gaps import fill_gaps, without_outages
 from .table import Profiles, energy_text
 from .timeline import Timeline, build_timeline, on_one_grid
 from .units import plain
@@ -54,20 +54,46 @@ def assemble(
     if grid.length < 2:
         found.stop("a profile needs two steps at least, so a register needs three readings.")
 
+    reported, measured_kinds = _reported(channels, columns, timelines)
     sums: dict[str, _Sum] = {}
     for key, column in columns.items():
         parts = []
         for sign, channel in channels[key]:
             timeline = timelines[channel.times, bool(column.cumulative)]
             reader = ChannelReader(channel, column, timeline, settings, found)
-            if measured := reader.read(alone=len(channels[key]) == 1):
+            has_peers = key in open_ended and column.kind in measured_kinds
+            is_silent = has_peers and bool(np.isnan(channel.values).all())
+            if measured := reader.read(alone=len(channels[key]) == 1 and not is_silent):
                 parts.append((sign, measured))
         complete = len(parts) == len(channels.pop(key))
-        if complete and (total := _add_up(parts, column, key in open_ended, settings, found)):
+        others = reported if key in open_ended else None
+        if complete and (total := _add_up(parts, column, others, settings, found)):
             sums[key] = total
     found.raise_faults()
     _note_energy(list(sums.values()), grid.hours, found)
     return _profiles(sums, grid, found)
+
+
+def _reported(
+    channels: dict[str, _Signed],
+    columns: Mapping[str, Column],
+    timelines: dict[tuple[Times, bool], Timeline],
+) -> tuple[np.ndarray, set[str]]:
+    """The steps in which some channel has a value, and the kinds of the columns that have any."""
+    valued = {kind: np.zeros(len(timeline.slots), bool) for kind, timeline in timelines.items()}
+    kinds = set()
+    for key, signed in channels.items():
+        for _, channel in signed:
+            kind = channel.times, bool(columns[key].cumulative)
+            if (own := ~np.isnan(channel.values[timelines[kind].kept])).any():
+                kinds.add(columns[key].kind)
+            if not columns[key].cumulative:
+                valued[kind] |= own
+    covered = (timelines[kind].covered for kind in valued)
+    steps = [
+        steps[rows[which]] for (steps, which), rows in zip(covered, valued.values(), strict=True)
+    ]
+    return np.unique(np.concatenate(steps)), kinds
 
 
 def pick_channels(
@@ -114,10 +140,11 @@ def _no_such_cell(name: str, text: str, cells: Mapping[str, object]) -> str:
 def _add_up(
     parts: list[tuple[int, Measured]],
     column: Column,
-    open_ended: bool,
+    reported: np.ndarray | None,
     settings: FileSettings,
     found: Findings,
 ) -> _Sum | None:
+    """An open-ended column comes with the steps that are `reported` by any channel."""
     first = parts[0][1]
     if len(units := {part.unit for _, part in parts}) > 1:
         problem = f"{first.title} cannot be added to its plus or minus"
@@ -125,15 +152,16 @@ def _add_up(
             f"{problem}: they give {' and '.join(sorted(units))}.", like=("sum", first.title)
         )
         return None
-    if all(part.values.empty for _, part in parts):
+    if all(part.values.empty for _, part in parts) and (reported is None or not len(reported)):
         found.fault(f"{first.title} has no values. Check column.", like=("empty", first.title))
         return None
     for _, part in parts:
         if part.values.empty:
             found.note(f"{part.title} is empty, and adds nothing.", like=("empty", part.title))
     length = whole = first.timeline.length
-    if open_ended:
-        length = max(part.values.index.max() for _, part in parts if len(part.values)) + 1
+    if reported is not None:
+        ends = (part.values.index.max() + 1 for _, part in parts if len(part.values))
+        length = max(ends, default=0)
         if (whole - length) * first.timeline.hours > _FORECAST_HOURS:
             end = first.timeline.time(length)
             found.note(
@@ -143,14 +171,15 @@ def _add_up(
     for sign in (1, -1):
         for part in _in_turns([part for its_sign, part in parts if its_sign == sign]):
             is_pv = column.kind == "pv"
-            values = fill_gaps(
-                part.values, length, part.timeline, part.title, is_pv, settings, found
-            )
+            series = part.values
+            if reported is not None:
+                series = without_outages(series, reported, part.timeline, part.title, found)
+            values = fill_gaps(series, length, part.timeline, part.title, is_pv, settings, found)
             if values is None:
                 return None
             complete.append((sign, part.values.index, values))
 
-    total, filled = np.zeros(whole), np.zeros(whole, bool)
+    total, filled = np.zeros(whole), np.arange(whole) >= length
     for sign, measured_at, values in complete:
         total[:length] += sign * values
         if len(measured_at) < whole:
@@ -180,14 +209,16 @@ def _in_turns(parts: list[Measured]) -> list[Measured]:
 
 def _note_energy(sums: list[_Sum], hours: float, found: Findings) -> None:
     """One note for each unit, on the columns whose energy is not that of the source."""
-    differing = defaultdict(list)
+    differing: dict[str, dict[str, tuple[float, float]]] = defaultdict(
+        dict
+    )  # Several tables may use one column.
     for total in sums:
         read = total.values.sum() * hours
         if abs(read - total.in_source) > _ROUNDING * np.abs(total.values).sum() * hours:
-            differing[total.unit].append((total.title, total.in_source, read))
+            differing[total.unit].setdefault(total.title, (total.in_source, read))
     for unit, columns in differing.items():
-        titles, written, read = zip(*columns, strict=True)
-        more, distinct = sum(read) - sum(written), list(dict.fromkeys(titles))
+        written, read = zip(*columns.values(), strict=True)
+        more, distinct = sum(read) - sum(written), list(columns)
         found.note(
             f"the energy read is {energy_text(sum(read), unit)}, and the source has "
             f"{energy_text(sum(written), unit)}: {energy_text(abs(more), unit)} "

@@ -11,6 +11,28 @@ from .timeline import Timeline, minutes
 
 _DAYTIME = 0.05  # of the peak
 _TOO_LONG_TO_INVENT = pd.Timedelta(days=7)
+_SHORTEST_DAY = pd.Timedelta(hours=23)
+
+
+def without_outages(
+    series: pd.Series, reported: np.ndarray, timeline: Timeline, title: str, found: Findings
+) -> pd.Series:
+    """With zeros where a meter is out for a day or more while others are `reported`.
+
+    The others show that the file and its clock are sound, so the gap is the meter's own.
+    """
+    edges = np.r_[-1, series.index]
+    long = np.r_[(np.diff(edges) - 1) * timeline.step >= _SHORTEST_DAY, False]
+    after = np.searchsorted(series.index, reported)
+    out = reported[long[after] & ~np.isin(reported, series.index)] if long.any() else reported[:0]
+    if not len(out):
+        return series
+    found.note(
+        f"{title} lacks {len(out):,} steps that others have, the first at {timeline.time(out[0])}.",
+        timeline.row(out[0]),
+        like=("meter out", title),
+    )
+    return pd.concat([series, pd.Series(0.0, out)]).sort_index()
 
 
 def fill_gaps(

@@ -56,6 +56,7 @@ class Nem12:
         self._numbers = Numbers(settings.decimal or ".", settings.missing_values)
         self._days: dict[tuple[str, str], list[_Day]] = defaultdict(list)
         self._nmis: dict[str, str] = {}
+        self._taken: set[tuple[str, str]] = set()
         self._read(rows)
         if not self._days:
             found.stop("this NEM12 file holds no interval data (300 records).")
@@ -88,6 +89,7 @@ class Nem12:
         nmi = plain(term.where[0][1]) if term.where else next(iter(self._nmis))
         if not (days := self._days.get((nmi, suffix))):
             return None
+        self._taken.add((nmi, suffix))
         counts = [len(day.values) for day in days]
         seconds = np.concatenate([np.arange(count) * (86_400 // count) for count in counts])
         wall = pd.DatetimeIndex([day.date for day in days]).as_unit("ns").repeat(counts)
@@ -105,6 +107,20 @@ class Nem12:
             self._numbers.unreadable,
             np.isin(quality, _ESTIMATED),
         )
+
+    def note_unread(self) -> None:
+        """Name the channels of import and export that the meters which were read have besides."""
+        nmis = {nmi for nmi, _ in self._taken}
+        for nmi, suffix in (key for key in self._days if key not in self._taken):
+            days = self._days[nmi, suffix]
+            if nmi in nmis and suffix[:1] in ("e", "b") and any((d.values > 0).any() for d in days):
+                title = f"channel {suffix.upper()} of NMI {self._nmis[nmi]}"
+                key = "plus" if suffix[0] == "e" else "minus"
+                self._found.note(
+                    f'{title} holds energy, and is not read. For the net import, add "'
+                    f'{suffix.upper()}" to {key}.',
+                    like=(f"unread {suffix}", title),
+                )
 
     def _offset(self) -> float:
         """Market time is UTC+10, but for Western Australia's, which is its local time."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .assembly import assemble, pick_channels
 from .channel import Source, terms_of
-from .faults import Findings
+from .faults import Findings, ProfileError
 from .file_settings import Column, FileSettings
 from .formats import epw_table, is_epw
 from .nem12 import Nem12, is_nem12
@@ -46,6 +46,7 @@ def read_profiles(
     open_ended : collection of str, optional
         Keys of `columns` that may end before the others, as measurements do beside a forecast.
         Their later steps are no gap: they hold zero, and are marked in `Profiles.filled`.
+        So are a day or more that such a column lacks while another has values.
 
     Raises
     ------
@@ -70,6 +71,25 @@ def read_profiles(
     if settings.interval_column is not None:
         labels.append(settings.interval_column)
     asked = Asked(list(dict.fromkeys(term.column for term in terms)), list(dict.fromkeys(labels)))
+    try:
+        return _read(source, columns, asked, settings, name, open_ended)
+    except MemoryError:
+        called = name or ("the DataFrame" if isinstance(source, pd.DataFrame) else source)
+        fault = (
+            f"{called}: it is too large for this computer's memory. Use a shorter period, a "
+            "longer step or fewer columns."
+        )
+    raise ProfileError([fault])
+
+
+def _read(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    columns: Mapping[str, Column],
+    asked: Asked,
+    settings: FileSettings,
+    name: str | None,
+    open_ended: Collection[str],
+) -> Profiles:
     opened: Source
     if isinstance(source, pd.DataFrame):
         found = Findings(name or "the DataFrame")
@@ -85,6 +105,8 @@ def read_profiles(
     else:
         raise TypeError(f"source must be a path or a DataFrame, got {type(source).__name__}.")
     channels = pick_channels(opened, columns, found)
+    if isinstance(opened, Nem12):
+        opened.note_unread()
     del opened  # Only the channels now hold its numbers.
     return assemble(channels, columns, open_ended, settings, found)
 

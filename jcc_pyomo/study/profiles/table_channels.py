@@ -14,6 +14,7 @@ from .day_rows import DAY_SECONDS, PER_DAY, after_midnight, spare_cells
 from .faults import Findings, quoted
 from .file_settings import FileSettings
 from .long_format import check_one_series
+from .numbers import MISSING
 from .raw import Raw
 from .stamps import Stamps, read_stamps
 from .table_shape import cell
@@ -52,7 +53,8 @@ class TableChannels:
         units = {*numbers.units, *filter(None, [layout.stated_units.get(position)])}
         if position in layout.unit_columns:
             written = raw.labels[layout.unit_columns[position]][kept].unique()
-            units |= {unit_named(text) or text for text in written if text}
+            missing = (*MISSING, *self._settings.missing_values)
+            units |= {unit_named(text) or text for text in written if text not in missing}
         if not units:  # as in "Active Import Interval (kW)"
             cells = (self.cells(name)[plain(text)] for name, text in term.where)
             units = set(filter(None, map(unit_in_header, cells)))

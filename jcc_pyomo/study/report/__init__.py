@@ -83,6 +83,7 @@ def _panels(results: "Results") -> dict[str, list[Panel]]:
     }
     if not results.steps.empty:
         timeline = TimePlots(results.steps, summary)
+        panels["backtest"] += outcome.by_hour(results.steps, summary)
         panels |= {
             "power": timeline.power(),
             "voltages": timeline.voltages(),

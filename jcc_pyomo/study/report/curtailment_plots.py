@@ -21,7 +21,7 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: TimePlot
         return []
     hours = summary["step_minutes"] / 60
     entries = entries.assign(
-        mwh=entries["curtailed_mw"].astype(float) * hours,
+        energy=timeline.factor * entries["curtailed_mw"].astype(float) * hours,
         phase=entries["phase"].map(_phase_name, na_action="ignore"),
     )
     by_unit = _energy(entries, "unit")
@@ -29,12 +29,12 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: TimePlot
     if len(by_unit) > _MOST_UNITS:
         title += f": the {_MOST_UNITS} most curtailed of {len(by_unit):,}"
     most = by_unit.sum(axis=1).nlargest(_MOST_UNITS).index
-    panels = [_running_total(timeline, hours), _bars(by_unit.loc[most], title, timeline.keys)]
+    panels = [_running_total(timeline, hours), _bars(by_unit.loc[most], title, timeline)]
 
     phased = entries.dropna(subset="phase")
     if not phased.empty:
         by_phase = _energy(phased, "phase")
-        panels.append(_bars(by_phase, "Curtailed energy by phase", timeline.keys))
+        panels.append(_bars(by_phase, "Curtailed energy by phase", timeline))
         keys = [Key(name, *style) for name, style in zip(by_phase.index, cycle(_PHASE_STYLES))]
         panels += [
             _phases_over_the_day(phased, method, keys, timeline)
@@ -46,8 +46,10 @@ def shares(entries: pd.DataFrame, summary: Mapping[str, Any], timeline: TimePlot
 
 def _running_total(timeline: TimePlots, hours: float) -> Panel:
     power = timeline.by_method("curtailed_mw")
-    lines = {key: hours * values.fillna(0).cumsum() for key, values in power.items()}
-    axes = new_axes(ylabel="Energy (MWh)")
+    lines = {
+        key: timeline.factor * hours * values.fillna(0).cumsum() for key, values in power.items()
+    }
+    axes = new_axes(ylabel=f"Energy ({timeline.prefix}Wh)")
     timeline.draw(axes, lines, timeline.times[0], timeline.times[-1], "highest")
     return finish(axes, "Curtailed energy, running total", lines)
 
@@ -58,13 +60,15 @@ def _phase_name(phase: object) -> str | None:
 
 
 def _energy(entries: pd.DataFrame, by: str) -> pd.DataFrame:
-    return entries.groupby([by, "method"], observed=True)["mwh"].sum().unstack(fill_value=0)
+    return entries.groupby([by, "method"], observed=True)["energy"].sum().unstack(fill_value=0)
 
 
-def _bars(energy: pd.DataFrame, title: str, methods: Mapping[str, Key]) -> Panel:
+def _bars(energy: pd.DataFrame, title: str, timeline: TimePlots) -> Panel:
     names = [label(name, 16) for name in energy.index]
-    axes = new_axes("Curtailed energy (MWh)", left=0.06 + 0.019 * max(map(len, names)))
-    keys = [Key(name, key.color, "square") for name, key in methods.items() if name in energy]
+    axes = new_axes(
+        f"Curtailed energy ({timeline.prefix}Wh)", left=0.06 + 0.019 * max(map(len, names))
+    )
+    keys = [Key(name, key.color, "square") for name, key in timeline.keys.items() if name in energy]
     places, height = np.arange(len(energy)), 0.8 / len(keys)
     for i, key in enumerate(keys):
         axes.barh(places - 0.4 + (i + 0.5) * height, energy[key.label], height, color=key.color)
@@ -83,7 +87,7 @@ def _phases_over_the_day(
     # Only what is not zero is stored, but a step without a dispatch stays a gap.
     dispatched = timeline.by_method("curtailed_mw")[timeline.keys[method]].dropna().index.unique()
     power = power.reindex(index=dispatched, columns=[key.label for key in keys]).fillna(0)
-    axes = new_axes(ylabel="Power (MW)")
-    lines = {key: power[key.label] for key in keys}
+    axes = new_axes(ylabel=f"Power ({timeline.prefix}W)")
+    lines = {key: timeline.factor * power[key.label] for key in keys}
     thinning = timeline.draw(axes, lines, *timeline.hours(), "highest")
     return finish(axes, f"Curtailed power by phase, {method}, {timeline.day_name}{thinning}", keys)

@@ -65,9 +65,8 @@ def diagram(feeder: Mapping[str, Any] | None) -> list[Panel]:
     _write_names(
         axes, places, {int(i): label(buses[i]["name"], 12) for each in named for i in each}
     )
-    title = (
-        f"The feeder, with {pv_mw.sum():.4g} MW of PV at {pv.sum():,} of its {len(buses):,} buses"
-    )
+    size = f"{pv_mw.sum():.4g} MW" if pv_mw.sum() >= 1 else f"{1000 * pv_mw.sum():.4g} kW"
+    title = f"The feeder, with {size} of PV at {pv.sum():,} of its {len(buses):,} buses"
     return [finish(axes, title, [key for key, members, _ in layers if members.any()])]
 
 

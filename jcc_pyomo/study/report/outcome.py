@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from jcc_pyomo.study.report.panel import (
@@ -27,6 +28,26 @@ def backtest(summary: Mapping[str, Any]) -> list[Panel]:
         if group
     )
     return [panel for panel in panels if panel]
+
+
+def by_hour(steps: pd.DataFrame, summary: Mapping[str, Any]) -> list[Panel]:
+    """The realised rate in each hour of the day, over the steps that curtailed or violated."""
+    flags = steps.reindex(columns=["realized_violation", "curtailing"]).astype("boolean")
+    violated = flags["realized_violation"]
+    counted = violated.notna() & flags.any(axis=1)
+    if not counted.any():
+        return []
+    hours = pd.DatetimeIndex(steps["time"]).hour[counted]
+    rates = violated[counted].astype(float).groupby([steps["method"][counted], hours]).mean()
+    axes, keys = new_axes("Hour of the day", "Realised rate"), method_keys(summary["methods"])
+    shown = [key for name, key in keys.items() if name in rates]
+    for key in shown:
+        axes.plot(rates[key.label].reindex(range(24)), marker="o", **key.line)
+    limit = Key(f"ε = {percent(summary['epsilon'])}", INK, "dashed")
+    axes.axhline(summary["epsilon"], linewidth=1, **limit.line)
+    axes.set(xlim=(-0.5, 23.5), xticks=range(0, 24, 4))
+    risk_axis(axes, "y", summary["epsilon"])
+    return [finish(axes, "Violations by hour of the day", [*shown, limit])]
 
 
 def sweep(summary: Mapping[str, Any]) -> list[Panel]:

@@ -50,6 +50,10 @@ class TimePlots:
         self._step = pd.Timedelta(minutes=summary["step_minutes"])
         self.keys = method_keys(summary["methods"])
         self.times = self._steps.index.unique().sort_values()
+        columns = ("load_mw", "available_mw", "export_limit_mw", "import_limit_mw")
+        in_kilo = not any((self.common(column).abs() >= 1).any() for column in columns)
+        #: Households are drawn in kW: the prefix of the units, and the factor from mega to it.
+        self.prefix, self.factor = ("k", 1000) if in_kilo else ("M", 1)
         curtailed = self.common("curtailed_mw").fillna(0).resample("D").sum()
         if curtailed.any():
             self.day = curtailed.idxmax()
@@ -158,7 +162,9 @@ class TimePlots:
         dress: Callable[[Axes], None] | None = None,
     ) -> list[Panel]:
         """The whole period and the hardest day; nothing if there are no values."""
-        lines = {key: values for key, values in lines.items() if values.notna().any()}
+        factor = self.factor if "(M" in unit else 1
+        unit = unit.replace("(M", f"({self.prefix}")
+        lines = {key: factor * values for key, values in lines.items() if values.notna().any()}
         levels = {key: level for key, level in (limits or {}).items() if level is not None}
         if not lines:
             return []

@@ -69,7 +69,7 @@ def replay(opf: SteppedOpf, dispatch: Any, law: Any, step: int) -> tuple[Record,
     if not opf.case.is_measured(step):
         return record, real
     record["realized_vm_max_pu"], record["realized_vm_min_pu"] = opf.vm_range_pu(real.excess)
-    record["curtailed_mw"] = real.curtailed_mw[0].sum()
+    record["curtailed_mw"] = opf.curtailed_mw(step, real)
     # NaN, where the flow did not converge, counts as a violation.
     violated = ~(real.excess <= 0) & opf.in_first_step & real.step_violated[0]
     for group in opf.epsilon:

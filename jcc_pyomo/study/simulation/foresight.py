@@ -26,4 +26,4 @@ class PerfectForesight:
         opf.move_to(step, relinearize=self._case.settings.physics == "linear", foresight=True)
         law = Discrete(opf.measured_entries(step)[None])
         dispatch = opf.solve(law, step, as_method("deterministic"))
-        return float(opf.replay(dispatch, law, step).curtailed_mw.sum()) if dispatch.ok else None
+        return opf.curtailed_mw(step, opf.replay(dispatch, law, step)) if dispatch.ok else None

@@ -57,6 +57,14 @@ class SteppedEnvelopes(SteppedOpf):
         cut = np.divide(allowed - wanted, total, out=np.zeros_like(total), where=total > 0)
         return available * (self._behind @ np.clip(cut, 0, 1))
 
+    def _cut_export_mw(self, columns: np.ndarray, values: Any) -> float:
+        wanted, allowed = self._use(columns, values)
+        return float(np.maximum(allowed - wanted, 0).sum())
+
+    def curtailed_mw(self, step: int, real: Any) -> float:
+        """The export that was cut, also where no sgen stands for the PV behind a meter."""
+        return self._cut_export_mw(self.columns(step, measured=True)[0], real.values)
+
     def _drawn_mw(self, columns: np.ndarray, real: Any) -> np.ndarray:
         drawn = self.loads_mw(columns)
         drawn[self._loads] = self._use(columns, real.values)[1]
@@ -87,7 +95,7 @@ class SteppedEnvelopes(SteppedOpf):
             "import_limit_mw": limits[1].sum(),
             # The guarantee is put to the test wherever the grid holds a limit below its request.
             "curtailing": bool((limits < self._table[["export_mw", "import_mw"]].T).any(axis=None)),
-            "expected_curtailed_mw": expected_mw.sum(),
+            "expected_curtailed_mw": self._cut_export_mw(forecast, real.values),
             "units": [
                 [position, fraction[position], real_mw[position], None, None, None]
                 for position in np.flatnonzero(np.maximum(expected_mw, real_mw) > 0)

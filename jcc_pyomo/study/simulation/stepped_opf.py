@@ -11,10 +11,10 @@ from jcc_networks import NotConverged
 from jcc_pyomo import opf
 from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.simulation.study_parts import (
-    LOADING,
     MAIN,
     control_parts,
     cost_parts,
+    epsilons,
     limit_parts,
     uncertainty,
 )
@@ -49,9 +49,7 @@ class SteppedOpf:
             self.grid = self.grid.starting_from(pd.Series(positions, self.grid.positions.index))
         self._noise_mw = _NOISE * case.wiring.pv_ratings_mw.sum()
         self.steps = 1 if uncontrolled else settings.horizon
-        self.epsilon = {MAIN: settings.epsilon}
-        if settings.limits.loading_epsilon is not None:
-            self.epsilon[LOADING] = settings.limits.loading_epsilon
+        self.epsilon = epsilons(case, settings.epsilon)
         self.problem = problem = opf.OptimalPowerFlow(
             self.grid,
             [*limit_parts(case), *self._parts(uncontrolled)],
@@ -92,8 +90,12 @@ class SteppedOpf:
 
     def _parts(self, uncontrolled: bool) -> list[Any]:
         case = self.case
-        controls = control_parts(case, not uncontrolled)
-        return [uncertainty(case, self._columns_in_law), *controls, *cost_parts(case)]
+        controls = control_parts(case, not uncontrolled) if case.settings.pv else []
+        return [
+            uncertainty(case, self._columns_in_law),
+            *controls,
+            *(cost_parts(case) if controls else ()),
+        ]
 
     def columns(self, step: int, measured: bool) -> np.ndarray:
         """The profile columns over the horizon: as forecast, or as measured if asked and known."""
@@ -112,17 +114,20 @@ class SteppedOpf:
     def _loads_mvar(self, columns: np.ndarray) -> np.ndarray:
         return columns @ self._load_shares.T * self._q_per_p + self._other_loads_mvar
 
+    def powers_by_table(self, columns: np.ndarray, sun: float = 1.0) -> dict[str, Any]:
+        """The keywords of ``problem.update`` for these profile columns, with a share of the sun."""
+        return {
+            "load_p_mw": self.loads_mw(columns),
+            "load_q_mvar": self._loads_mvar(columns),
+            "sgen_p_mw": self.sgens_mw(sun * columns),
+        }
+
     def move_to(self, step: int, *, relinearize: bool = True, foresight: bool = False) -> None:
         """Take the powers of ``step``, as forecast or else as measured, and linearise there."""
         columns = self.columns(step, foresight)
         for sun in (1.0, 0.5, 0.0):  # Uncurtailed, the flow may have no solution.
             try:
-                self.problem.update(
-                    load_p_mw=self.loads_mw(columns),
-                    load_q_mvar=self._loads_mvar(columns),
-                    sgen_p_mw=self.sgens_mw(sun * columns),
-                    relinearize=relinearize,
-                )
+                self.problem.update(**self.powers_by_table(columns, sun), relinearize=relinearize)
                 return
             except NotConverged:
                 if sun == 0:
@@ -165,6 +170,10 @@ class SteppedOpf:
     def replay(self, dispatch: Any, law: Any, step: int) -> Any:
         """The `Replay` of what came in ``step``."""
         return dispatch.replay(self.outcome(step, law))
+
+    def curtailed_mw(self, step: int, real: Any) -> float:
+        """All the power that was held back in a replayed step."""
+        return float(real.curtailed_mw[0].sum())
 
     def vm_range_pu(self, excess: np.ndarray) -> tuple[float, float]:
         """The highest and lowest limited voltage in the first step, from each row's excess."""

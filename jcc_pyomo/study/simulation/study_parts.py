@@ -11,6 +11,12 @@ from jcc_pyomo.study.config.study_inputs import StudyInputs
 MAIN, LOADING = "limits", "loading"
 
 
+def epsilons(case: StudyInputs, epsilon: float) -> dict[str, float]:
+    """The epsilon of each group of limits."""
+    loading = case.settings.limits.loading_epsilon
+    return {MAIN: epsilon} if loading is None else {MAIN: epsilon, LOADING: loading}
+
+
 def limit_parts(case: StudyInputs) -> list[Any]:
     """The limits on voltage and loading."""
     limits = case.settings.limits

@@ -17,12 +17,13 @@ from jcc_networks import NotConverged
 from jcc_pyomo.files import replacing
 from jcc_pyomo.parallel import check_workers, run_tasks
 from jcc_pyomo.study.config.schema import StudyError
-from jcc_pyomo.study.config.study_inputs import StudyInputs
+from jcc_pyomo.study.config.study_inputs import StudyInputs, check_lead_times
 from jcc_pyomo.study.results import FORMAT, Results, plain, to_files
-from jcc_pyomo.study.simulation import details, summary
+from jcc_pyomo.study.simulation import details, simple_rules, summary
 from jcc_pyomo.study.simulation.ac_check import Record
 from jcc_pyomo.study.simulation.checkpoints import Store, holds_finished
 from jcc_pyomo.study.simulation.classifier_training import Screen, learn
+from jcc_pyomo.study.simulation.feedback import ScheduleReplay
 from jcc_pyomo.study.simulation.stepped_envelopes import stepped_problem
 from jcc_pyomo.study.simulation.stepped_opf import SteppedOpf
 from jcc_pyomo.study.simulation.time_loop import DispatchDay, MethodRun, dispatch_day
@@ -40,6 +41,9 @@ def run(
 ) -> Results:
     """See `Study.run`."""
     check_workers(jobs, scheduler)
+    check_lead_times(case.forecaster, case.test, "periods.test")
+    if case.screens_rows:
+        check_lead_times(case.forecaster, case.train, "periods.train")
     fingerprint = case.fingerprint()
     if out is not None and not overwrite and holds_finished(out, fingerprint):
         if progress:
@@ -105,6 +109,9 @@ class _Run:
             for method in settings.methods
             if epsilon == settings.epsilon or method.promises
         ]
+        self._replays = {
+            run.epsilon: ScheduleReplay(case, run.epsilon) for run in self._method_runs
+        }
 
     def results(self) -> tuple[Results, Screen | None]:
         case = self._case
@@ -117,11 +124,16 @@ class _Run:
         common = summary.conditions(case, assessed)
         tables, totals = [], {}
         for method_run in self._method_runs:
-            days = (self._store.get(method_run.key(day)) for day in range(len(self._test_days)))
+            keys = [method_run.key(day) for day in range(len(self._test_days))]
+            days = map(self._store.get, keys)
             steps, *by_site = summary.method_tables(case, method_run, days, common)
             totals[method_run] = summary.totals(case, method_run, steps)
             if method_run.epsilon == case.settings.epsilon:
                 tables.append((steps, *by_site))
+                tried = (day.get("rules", {}) for day in map(self._store.get, keys))
+                if simple_rules.applies(case):
+                    delivered = simple_rules.best_settings(case, tried, steps)
+                    totals[method_run]["delivered"] = delivered
         steps, curtailment, *envelopes = (
             pd.concat(parts).sort_values("time", kind="stable", ignore_index=True)
             for parts in zip(*tables, strict=True)
@@ -205,4 +217,9 @@ class _Run:
         idle = {step: found["idle"] for step, found in assessed if "idle" in found}
         carries_on = day > 0 and method_run.in_order(self._case)
         state = self._store.get(method_run.key(day - 1))["state"] if carries_on else {}
-        return DispatchDay(method_run, day, steps, idle, state)
+        widening = {}
+        if self._case.settings.dispatch and method_run.correction(self._case):
+            issued, replay = self._case.forecaster.issued, self._replays[method_run.epsilon]
+            by_issue = {start: replay.until(start)[0] for start in set(issued[steps])}
+            widening = {step: by_issue[issued[step]] for step in steps}
+        return DispatchDay(method_run, day, steps, idle, state, widening)

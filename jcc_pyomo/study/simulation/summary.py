@@ -279,6 +279,17 @@ def summarize(
     }
 
 
+def stand_in_notes(case: StudyInputs, steps: np.ndarray) -> list[str]:
+    """Names the meters that are new or long silent in any of these steps."""
+    unfamiliar = np.any([case.forecaster.unfamiliar(step) for step in steps.tolist()], axis=0)
+    if not (names := list(case.measured.columns[np.flatnonzero(unfamiliar)])):
+        return []
+    return [
+        f"These meters are new or silent, with readings on under half of the recent days: "
+        f"{', '.join(names)}. The other meters stand in for them, with wider errors."
+    ]
+
+
 def _notes(case: StudyInputs, by_run: dict[MethodRun, Record], common: pd.DataFrame) -> list[str]:
     settings, notes = case.settings, list(case.notes)
     if case.uncertain < case.measured.shape[1]:
@@ -296,6 +307,7 @@ def _notes(case: StudyInputs, by_run: dict[MethodRun, Record], common: pd.DataFr
             f"Test steps that lack a measurement are dispatched but not judged: {sum(~measured)}. "
             "For set points beyond the measurements, use `jcc-pyomo dispatch`."
         )
+    notes += stand_in_notes(case, case.test)
     if 0 < (failed := common[FORESIGHT][measured].isna().sum()) < measured.sum():
         notes.append(f"Steps in which even perfect foresight has no dispatch: {failed}.")
     for method_run, found in by_run.items():

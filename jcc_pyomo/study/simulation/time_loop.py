@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.forecast import LearnedErrors, RiskCorrection
 from jcc_pyomo.study.results import plain
+from jcc_pyomo.study.simulation import simple_rules
 from jcc_pyomo.study.simulation.ac_check import Record, column, replay, validate
 from jcc_pyomo.study.simulation.classifier_training import Screen
 from jcc_pyomo.study.simulation.stepped_envelopes import stepped_problem
 from jcc_pyomo.study.simulation.stepped_opf import SteppedOpf
-from jcc_pyomo.study.simulation.study_parts import MAIN
+from jcc_pyomo.study.simulation.study_parts import MAIN, epsilons
 from jcc_pyomo.study.simulation.uncontrolled import needs_no_solve
 
 
@@ -48,13 +49,17 @@ class MethodRun:
 
 @dataclass(frozen=True)
 class DispatchDay:
-    """One day of a method's run. ``idle`` has, by step, the records that need no solve."""
+    """One day of a method's run.
+
+    By step, ``idle`` has the records that need no solve, and ``widening`` a schedule's feedback.
+    """
 
     method_run: MethodRun
     day: int
     steps: list[int]
     idle: dict[int, Record]
     state: Record
+    widening: dict[int, float] = field(default_factory=dict)
 
 
 def dispatch_day(shared: tuple[StudyInputs, Screen | None], task: DispatchDay) -> Record:
@@ -64,7 +69,10 @@ def dispatch_day(shared: tuple[StudyInputs, Screen | None], task: DispatchDay) -
     """
     loop = _Loop(*shared, task)
     records = [loop.run(step) for step in task.steps]
-    return plain({"day": task.day, "steps": records, "state": loop.state()})
+    case, day = shared[0], {"day": task.day, "steps": records, "state": loop.state()}
+    if simple_rules.applies(case) and task.method_run.epsilon == case.settings.epsilon:
+        day["rules"] = simple_rules.try_rules(case, records)
+    return plain(day)
 
 
 class _Loop:
@@ -82,9 +90,9 @@ class _Loop:
         return {"energy_mwh": self._energy_mwh, "positions": self._positions, **correction}
 
     def run(self, step: int) -> Record:
-        correction = self._correction
-        epsilon = correction.epsilon_now if correction else self._task.method_run.epsilon
-        widening = correction.widening if correction else 1.0
+        correction, promised = self._correction, self._task.method_run.epsilon
+        epsilon = correction.epsilon_now if correction else promised
+        widening = self._task.widening.get(step, correction.widening if correction else 1.0)
         record: Record = {"step": step, "epsilon": epsilon, "failed": False, "curtailing": False}
         try:
             record |= self._dispatch(step, epsilon, widening)
@@ -95,7 +103,10 @@ class _Loop:
                 "message": f"{type(error).__name__}: {error}",
             }
             self._opf = None
-        # Set points that are issued ahead cannot learn from the steps before them.
+        for group, allowed in epsilons(self._case, promised).items():
+            if (upper := column(group, "model_risk_upper")) in record:
+                record[upper] = max(record[upper], self._case.forecaster.least_risk(step, allowed))
+        # Set points that are issued ahead have their feedback from `ScheduleReplay`.
         if correction and "realized_violation" in record and not self._case.settings.dispatch:
             correction.update(bool(record["realized_violation"]), record["curtailing"])
         return record
@@ -117,12 +128,16 @@ class _Loop:
             initial = problem.model.storage.initial_mwh
             for index, energy_mwh in zip(initial, self._energy_mwh, strict=True):
                 initial[index] = energy_mwh
+        if self._correction and case.settings.dispatch:  # Few days give fewer outcomes.
+            promised = self._task.method_run.epsilon
+            epsilon = RiskCorrection(promised, points=len(law.points)).epsilon_now
         problem.epsilon = {**opf.epsilon, MAIN: epsilon}
         started = time.perf_counter()
         proposed = self._screen.propose(case.expected(step)) if self._screen else None
         dispatch = opf.solve(law, step, self._task.method_run.method, proposed)
         risks = dict(dispatch.risk) if dispatch.has_point else {}
         record: Record = {
+            "epsilon": epsilon,
             "status": dispatch.status,
             "failed": not dispatch.ok,
             "message": "" if dispatch.status == "optimal" else dispatch.message,

@@ -74,9 +74,8 @@ def _assess_step(
         if opf.case.is_measured(step) and not opf.case.settings.storage:
             violated = any(replayed[column(group, "realized_violation")] for group in opf.epsilon)
             # Envelopes are safe for any use, so they may curtail a use that is safe itself.
-            curtails = violated or (
-                opf.case.settings.envelopes and opf.case.forecaster.daylight[step]
-            )
+            exports = opf.case.forecaster.daylight[step] or (opf.measured_entries(step) < 0).any()
+            curtails = violated or (opf.case.settings.envelopes and exports)
             found["foresight_mw"] = foresight.curtailed_mw(step) if curtails else 0.0
         if needs_no_solve(opf, risk):
             risks = dict.fromkeys(opf.epsilon, risk)
