@@ -102,26 +102,24 @@ class Solved:
 
     def rows(self, name: str) -> Rows:
         """The constraint with this name."""
-        return self.constraints[self._number(name)]
+        return self.constraints[self.number(name)]
 
     def part(self, name: str) -> ConstraintPart:
         """Its part of the solution."""
-        return self.outcome.point.shares[self._number(name)]
+        return self.outcome.point.shares[self.number(name)]
 
     def enforcement(self, name: str) -> Enforcement:
         """How its rows are enforced."""
-        return self.outcome.point.held[self._number(name)]
+        return self.outcome.point.held[self.number(name)]
 
     def estimate(self, name: str) -> Estimate | None:
         """Its risk, if the method has estimated it."""
         found = self.outcome.estimates
-        return (
-            found[self._number(name)] if found and _are_about(found, self.outcome.point) else None
-        )
+        return found[self.number(name)] if found and _are_about(found, self.outcome.point) else None
 
     def row_epsilon(self, name: str) -> np.ndarray | None:
         """Its risk allocation, by key."""
-        return _row_epsilon(self.constraints, self.outcome)[self._number(name)]
+        return _row_epsilon(self.constraints, self.outcome)[self.number(name)]
 
     def load(self) -> None:
         """Write the solution into the model; without one, clear the variables."""
@@ -130,7 +128,8 @@ class Solved:
         for constraint, allocated in zip(self.compiled.constraints, allocations, strict=True):
             constraint.set_row_epsilon(allocated)
 
-    def _number(self, name: str) -> int:
+    def number(self, name: str) -> int:
+        """Its position among the constraints."""
         return [rows.name for rows in self.constraints].index(name)
 
 

@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
-from jcc_pyomo.chance.compile.audit import AuditError, audit_nonlinear
+from jcc_pyomo.chance.compile.audit import audit_nonlinear
 from jcc_pyomo.chance.compile.model_cache import chance_constraints
 from jcc_pyomo.chance.compile.nonlinear_rows import is_nonlinear
 from jcc_pyomo.chance.components.visitor import NotAffineError
 from jcc_pyomo.chance.engine import progress
+from jcc_pyomo.chance.engine.restoring import restored_on_error
 from jcc_pyomo.chance.methods.base import Method, Outcome
+from jcc_pyomo.chance.methods.boole import Deterministic
 from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
+from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.loop import TruthLoop
-from jcc_pyomo.chance.truth.nonlinear import surrogates
+from jcc_pyomo.chance.truth.nonlinear import lacks_start, surrogates
 from jcc_pyomo.chance.truth.of_constraints import users_truths
+from jcc_pyomo.chance.truth.safe_point import at_safe_point
+from jcc_pyomo.deadline import OutOfTime
+
+#: The share of the overtime that a solve may use. The rest is for making its result.
+_SEARCHING = 0.85
 
 
 def solve(
@@ -36,7 +49,8 @@ def solve(
     """Solve a Pyomo model with joint chance constraints, and load the solution into it.
 
     The model is compiled once; whatever is changed in it afterwards takes effect in the next
-    solve. Without a solution, its free variables are set to None.
+    solve. Without a solution, its free variables are set to None. After an exception or Ctrl-C
+    they hold what they held before.
 
     Parameters
     ----------
@@ -57,8 +71,8 @@ def solve(
         The wanted gap between a risk's estimate and its bound, relative to the risk. It sets the
         number of draws.
     time_limit : float, optional
-        Seconds after which the search stops at the best solution that can be certified. A first
-        such solution is always sought.
+        Seconds after which the search stops. The call ends within 1.25 times that plus a second,
+        with the best certified solution so far, or with the status "limit".
     tee : bool
         Print a line for each round: cost, bound, risk and time. The same lines go to the logger
         ``jcc_pyomo`` at level INFO.
@@ -88,36 +102,75 @@ def solve(
         return solve_model(model, settings)
 
 
-def solve_model(model: Any, settings: SolveSettings, truths: Iterable[Any] = ()) -> Result:
-    """`solve`, with further `truths` as `TruthLoop` takes them."""
-    truths = list(truths)
-    try:
-        return _solve_affine(model, settings, truths)
-    except NotAffineError:
-        if not any(map(is_nonlinear, chance_constraints(model))):
-            raise
-    with surrogates(model, settings) as stand_ins:
-        result = _solve_affine(model, stand_ins.settings, truths + stand_ins.truths)
-        result = stand_ins.restated(result)
-    if result.objective is not None:
-        _audit_nonlinear_rows(model)
+def solve_model(
+    model: BlockData,
+    settings: SolveSettings,
+    truths: Iterable[BaseTruth] = (),
+    safe_point: Sequence[tuple[VarData, float]] = (),
+) -> Result:
+    """`solve`, with further `truths`.
+
+    The `safe_point` gives some variables values at which the rows are likely to hold. It is tried
+    if the search ends with no certified solution.
+    """
+    truths, budget = list(truths), settings.budget
+    has_fallback = bool(safe_point) and settings.method.promises
+    with restored_on_error(model):
+        with budget.overtime(_SEARCHING / (1 + has_fallback)):
+            result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
+        hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
+        if has_fallback and result.status in hopeful:
+            with budget.overtime(_SEARCHING), suppress(OutOfTime):
+                return at_safe_point(model, settings, truths, safe_point) or result
     return result
 
 
-def _audit_nonlinear_rows(model: Any) -> None:
+def _in_time(solving: Callable[[], Result], model: BlockData, settings: SolveSettings) -> Result:
+    """The result, or one with no solution if the time runs out."""
     try:
-        for constraint in filter(is_nonlinear, chance_constraints(model)):
+        return solving()
+    except OutOfTime:
+        _clear(model)
+        return Result(
+            status="limit",
+            objective=None,
+            method=settings.method.name,
+            solver=getattr(settings.solver, "name", str(settings.solver)),
+            message="The time ran out before a solution was certified. Raise time_limit.",
+            seconds=settings.budget.elapsed,
+        )
+
+
+def _solve_rows(model: BlockData, settings: SolveSettings, truths: list[BaseTruth]) -> Result:
+    try:
+        return _solve_affine(model, settings, truths)
+    except NotAffineError:
+        if not (nonlinear := list(filter(is_nonlinear, chance_constraints(model)))):
+            raise
+    if not isinstance(settings.method, Deterministic) and lacks_start(nonlinear):
+        with restored_on_error(model) as restore:
+            at_the_mean = replace(settings, method=Deterministic(), active=None)
+            with surrogates(model, at_the_mean):
+                if not solve_once(model, replace(at_the_mean, draft=True)).found:
+                    restore()
+    with surrogates(model, settings) as stand_ins:
+        result = _solve_affine(model, stand_ins.settings, [*truths, *stand_ins.truths])
+        result = stand_ins.restated(result)
+    if result.objective is not None:
+        for constraint in nonlinear:
             audit_nonlinear(constraint, {})
-    except AuditError:
-        for variable in model.component_data_objects(pyo.Var):
-            if not variable.fixed:
-                variable.set_value(None)
-        raise
+    return result
 
 
-def _solve_affine(model: Any, settings: SolveSettings, truths: list[Any]) -> Result:
+def _clear(model: BlockData) -> None:
+    for variable in model.component_data_objects(pyo.Var):
+        if not variable.fixed:
+            variable.set_value(None)
+
+
+def _solve_affine(model: BlockData, settings: SolveSettings, truths: list[BaseTruth]) -> Result:
     found = chance_constraints(model)
-    if truths := truths + users_truths(found):
+    if truths := [*truths, *users_truths(model, found)]:
         return TruthLoop(model, truths, settings).run()
     result = solve_once(model, settings, found=found).result
     progress.log_round("result", result, settings.budget.started)

@@ -106,9 +106,11 @@ def test_a_draw_that_fails_is_a_violation_and_is_reported(raises):
     assert "count as violations" in result.message and ("did not converge" in found.note) == raises
 
 
-def test_a_simulator_that_always_raises_is_not_certified():
-    result = jcc.solve(cover(jcc.Simulator(lambda m, draws: 1 / 0, max_calls=3000)))
-    assert result.status == "uncertified" and "ZeroDivisionError" in result.message
+def test_a_simulator_that_always_raises_stops_the_solve_with_its_own_error():
+    calls = []
+    with pytest.raises(ZeroDivisionError):
+        jcc.solve(cover(lambda m, draws: calls.append(1) or 1 / 0))
+    assert len(calls) <= 50
 
 
 @pytest.mark.parametrize(
@@ -148,12 +150,12 @@ def test_tee_and_logging_show_each_round(capsys, caplog):
     assert "cost" in caplog.text and not capsys.readouterr().out
 
 
-@pytest.mark.parametrize("unit", [0.3, 3, 30])
-def test_a_simulator_in_other_units_converges_and_is_named(unit):
-    m = cover(lambda m, draws: unit * convex(m, draws))
+@pytest.mark.parametrize("unit", [1e-3, 30, [1e3, 0.1]])
+def test_a_simulator_in_other_units_gives_the_same_solution(unit):
+    m = cover(lambda m, draws: convex(m, draws) * unit)
     result = jcc.solve(m)
-    assert result.ok and 0.042 < true_risk(m) <= 0.05
-    assert ("rows' units" in result.message) == (unit == 30)
+    assert result.status == "optimal" and 0.045 < true_risk(m) <= 0.05
+    assert m.x[0].value == pytest.approx(m.x[1].value, rel=0.05)
 
 
 def test_a_simulators_table_is_aligned_by_the_rows_keys():

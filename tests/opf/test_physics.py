@@ -155,7 +155,7 @@ def test_no_certificate_is_said_so():
     net = cases.ieee37()
     points = np.full((50, 8), 0.19)
     points[:5, 0] = -15
-    opf = VoltageRegulation(net, 0.05, v_max=1.1, physics="successive")
+    opf = VoltageRegulation(net, 0.05, v_max=1.1, curtailable=[1, 2], physics="successive")
     dispatch = opf.solve(Discrete(points))
     assert dispatch.status == "uncertified" and not dispatch.ok
     assert dispatch.risk["limits"].diverged == 5 and "no solution" in dispatch.message

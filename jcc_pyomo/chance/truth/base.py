@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from pyomo.core.base.var import VarData
 
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Law
@@ -31,6 +32,10 @@ class BaseTruth(ABC):
     repeatable: bool = True
     #: The tangent that the rows are, if it is to follow the solution.
     linearization: Linearization | None = None
+    #: The variables in which `restated` may give the rows slopes. They are the rows' last weights.
+    sloped: Sequence[VarData] = ()
+    #: The draws that it has evaluated of its own accord, which count against `max_calls`.
+    spare_calls: int = 0
     #: Whether to call `fails_at`.
     learns_slopes: bool = False
     #: Why the rows' slopes in the decision may not be the truth's, so that no optimum is claimed.

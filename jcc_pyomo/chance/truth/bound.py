@@ -13,7 +13,7 @@ Which bound to use, and on how many draws, is settled before a draw is seen.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy import special
 
@@ -24,11 +24,9 @@ from jcc_pyomo.risk.certificate import binomial_upper
 _LUCK = 0.9
 #: The shares of the error probability for the model's own risk, and for the far draws.
 _MODEL, _FAR = 1 / 3, 2 / 9
-#: The relative precision of the bound on the model's own risk.
-MODEL_PRECISION = 0.01
 
 
-def model_confidence(confidence: float) -> float:
+def control_confidence(confidence: float) -> float:
     """The confidence at which the model's own risk is bounded."""
     return 1 - (1 - confidence) * _MODEL
 
@@ -71,24 +69,24 @@ class Outlook:
     ----------
     risk : float
         The truth's risk.
-    mismatch : (float, float) or None
-        P(truth only) and P(model only); None if the model cannot be paired with the truth.
-    model_risk : float
-        The model's own risk, or a bound on it.
+    mismatch : float or None
+        P(truth only) + P(model only); None if the model cannot be paired with the truth.
+    precision : float
+        The relative gap of the bound on the model's own risk.
     """
 
     risk: float
-    mismatch: tuple[float, float] | None = None
-    model_risk: float = 1.0
+    mismatch: float | None = None
+    precision: float = 0.0
 
     def bound(self, design: Design, confidence: float) -> tuple[float, bool]:
         """The bound that a design is likely to beat, and whether it is the paired one."""
         plain = design.plain(_unlucky(design.draws * self.risk), 0, confidence)
         if self.mismatch is None:
             return plain, False
-        missed, needless = (design.draws * share for share in self.mismatch)
-        unlucky = _unlucky(missed + needless) - int(needless)  # the two vary independently
-        paired = self.model_risk + design.paired(unlucky, int(needless), 0, confidence)
+        needless = int(design.draws * self.mismatch / 2)
+        missed = _unlucky(design.draws * self.mismatch) - needless  # the two vary independently
+        paired = self.risk * (1 + self.precision) + design.paired(missed, needless, 0, confidence)
         return min(plain, paired), paired < plain
 
     def highest_risk(self, epsilon: float, design: Design, confidence: float) -> float:
@@ -96,7 +94,7 @@ class Outlook:
         low, high = epsilon / 100, epsilon
         for _ in range(10):  # to half a percent
             middle = math.sqrt(low * high)
-            there = Outlook(middle, self.mismatch, middle * (1 + MODEL_PRECISION))
+            there = replace(self, risk=middle)
             holds = there.bound(design, confidence)[0] <= epsilon
             low, high = (middle, high) if holds else (low, middle)
         return low

@@ -2,127 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jcc_pyomo.chance.single_solve import Solved
-from jcc_pyomo.chance.truth.bound import MODEL_PRECISION, Design, Outlook, model_confidence
+from jcc_pyomo.chance.truth.bound import Design, Outlook, control_confidence
+from jcc_pyomo.chance.truth.control import AffineRows, Strata
 from jcc_pyomo.chance.truth.protocol import TruthCertificate
-from jcc_pyomo.chance.truth.replay import PairedTally, SolvedRows, Tally
-from jcc_pyomo.chance.truth.sampler import TruthSampler
+from jcc_pyomo.chance.truth.replay import Tally
+from jcc_pyomo.chance.truth.sampler import CONTROL, TruthSampler
 from jcc_pyomo.risk.sampling import Estimate, Sampling
 
-#: The relative precision of the model's risk where half of epsilon is to spare.
-_COARSE = 0.05
 #: Bounds that differ by less than this share of epsilon are not worth more draws.
 _AS_GOOD = 0.005
 
 
-def solved_rows(solved: Solved, names: Iterable[str], risks: Mapping[str, Estimate]) -> SolvedRows:
-    """These constraints' rows at the solution, as the solver had them."""
-    names = list(names)
-    return SolvedRows([solved.rows(n) for n in names], [solved.part(n).w for n in names], risks)
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What is known of a constraint before its certificate's draws are seen. See `Comparison`."""
+
+    risk: float
+    error: float = 0.0
+    mismatch: float = 1.0
+    control: AffineRows | None = None
+    strata: Strata | None = None
+
+    def outlook(self, precision: float) -> Outlook:
+        """What to expect of a certificate, if the control's risk is bounded to this precision."""
+        if self.control is None:
+            return Outlook(self.risk + self.error)
+        return Outlook(self.risk + self.error, self.mismatch, precision)
 
 
-def model_risk(solved: Solved, name: str, sampling: Sampling) -> Estimate:
-    """A constraint's risk in the model."""
-    rows, w = solved.rows(name), solved.part(name).w
-    return rows.integrated_risk(w) or rows.risk(w, sampling)
+class _Count:
+    """The terms of one constraint's bound. See `bound`."""
+
+    def __init__(self, rows: int, control: AffineRows | None) -> None:
+        self.near, self.far, self.control = Tally(rows), Tally(rows), control
+        self.controlled = Tally(0 if control is None else len(control.index))
+        self.missed = self.needless = 0
+
+    def add_near(self, draws: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> None:
+        failed = self.near.add(excess, weights)
+        if self.control is not None:
+            controlled = self.controlled.add(self.control.excess(draws), weights)
+            self.missed += int(np.sum(failed & ~controlled))
+            self.needless += int(np.sum(controlled & ~failed))
+
+    def certificate(
+        self, epsilon: float, confidence: float, design: Design, known: Estimate | None, exact: bool
+    ) -> TruthCertificate:
+        """`known` is the control's own risk."""
+        near, far, total = self.near, self.far, Tally(0)
+        total.violations, total.diverged = (
+            near.violations + far.violations,
+            near.diverged + far.diverged,
+        )
+        n, rate = design.draws, design.draws / design.unsorted
+        total.weight = near.weight + rate * far.weight
+        total.row_weight = near.row_weight + rate * far.row_weight
+        upper = None if exact else design.plain(near.violations, far.violations, confidence)
+        if known is not None and self.control is not None:
+            difference = design.paired(self.missed, self.needless, far.violations, confidence)
+            upper = known.upper + difference
+            total.weight += n * known.risk - self.controlled.weight
+            total.row_weight[self.control.index] += n * known.row_risk - self.controlled.row_weight
+        return total.certificate(epsilon, confidence, design.draws, exact, upper)
 
 
 def certify(
-    solved: Solved,
-    sampler: TruthSampler,
-    pilot: Mapping[str, Outlook],
-    confidence: float,
-    attempt: int,
+    solved: Solved, sampler: TruthSampler, evidence: Mapping[str, Evidence], confidence: float
 ) -> dict[str, TruthCertificate]:
-    """Each constraint's certificate. What the `pilot` saw sets the number of draws."""
-    own, outlooks = {}, {}
-    for number, (name, epsilon) in enumerate(sampler.epsilon.items()):
-        if sampler.exact or sampler.law.knowledge == "samples":
-            continue
-        stream = sampler.model_stream(attempt, number)
-        idle = name in pilot and pilot[name].model_risk < epsilon / 2
-        sampling = Sampling(
-            stream, epsilon, model_confidence(confidence), _COARSE if idle else MODEL_PRECISION
-        )
-        own[name] = found = model_risk(solved, name, sampling)
-        seen = pilot.get(name, Outlook(found.risk, None, found.risk))
-        # What the pilot saw beyond the model's risk is not expected to shrink with it.
-        expected = max(seen.risk - seen.model_risk, 0) + min(seen.risk, found.risk)
-        outlooks[name] = Outlook(expected, seen.mismatch, found.upper)
-    design = _cheapest_design(sampler, outlooks, confidence)
-    tally, far = sampler.count(
-        solved_rows(solved, sampler.spans, own if sampler.paired else {}), design, attempt
-    )
+    """Each constraint's certificate, with the fewest draws that the `evidence` expects to pass."""
+    strata = [each.strata for each in evidence.values()]
+    guide = strata[0] if all(strata) else None
+    outlooks = {name: each.outlook(sampler.control_precision) for name, each in evidence.items()}
+    design = _cheapest_design(sampler, outlooks, guide, confidence)
+
+    known, counts = {}, {}
+    for number, (name, span) in enumerate(sampler.spans.items()):
+        control = evidence[name].control if outlooks[name].bound(design, confidence)[1] else None
+        counts[name] = _Count(span.stop - span.start, control)
+        if control is not None:
+            stream = sampler.stream(CONTROL, sampler.certificates, number)
+            asked = control_confidence(confidence), sampler.control_precision
+            known[name] = control.risk(Sampling(stream, sampler.epsilon[name], *asked))
+
+    for (draws, weights, excess), near in sampler.count(guide, design):
+        chosen = slice(None) if near.all() else near
+        for name, span in sampler.spans.items():
+            counts[name].add_near(draws[chosen], excess[chosen, span], weights[chosen])
+            counts[name].far.add(excess[~near, span], weights[~near])
+
     certificates = {}
-    for name, span in sampler.spans.items():
-        rows = solved.rows(name)
-        better: dict[str, Any] = {"row_risk": tally.truth.row_risk[span]}
-        if name in outlooks:
-            paired = outlooks[name].bound(design, confidence)[1]
-            better = _bounded(tally, far, name, own[name] if paired else None, design, confidence)
-        tally.truth.violations[name] += far.violations[name]
-        tally.truth.diverged[name] += far.diverged[name]
-        better |= {"rows": rows.keys, "row_risk": rows.by_key(better["row_risk"])}
-        counted = tally.truth.certificate(
-            name, sampler.epsilon[name], confidence, sampler.exact, **better
+    for name, count in counts.items():
+        rows, epsilon = solved.rows(name), sampler.epsilon[name]
+        found = count.certificate(epsilon, confidence, design, known.get(name), sampler.exact)
+        certificates[name] = replace(
+            found,
+            rows=rows.keys,
+            row_risk=rows.by_key(found.row_risk),
+            row_epsilon=solved.row_epsilon(name),
+            confidence=sampler.settings.confidence,
+            note=f"{found.note} {sampler.truth.note}".strip(),
         )
-        note = f"{counted.note} {sampler.note}".strip()
-        certificates[name] = replace(counted, note=note, row_epsilon=solved.row_epsilon(name))
     return certificates
 
 
-def _bounded(
-    tally: PairedTally,
-    far: Tally,
-    name: str,
-    model: Estimate | None,
-    design: Design,
-    confidence: float,
-) -> dict[str, Any]:
-    """The fields of a certificate, with the `model` as its control variate or without."""
-    span, far_violations = far.spans[name], far.violations[name]
-    estimate = tally.truth.risk(name) + far_violations / design.unsorted
-    row_risk = tally.truth.row_risk[span] + far.rows[span] / design.unsorted
-    if model is None:
-        upper = design.plain(tally.truth.violations[name], far_violations, confidence)
-    else:
-        missed, needless = round(tally.missed[name]), round(tally.needless[name])
-        upper = model.upper + design.paired(missed, needless, far_violations, confidence)
-        estimate += model.risk - tally.model.risk(name)
-        row_risk += model.row_risk - tally.model.row_risk[span]
-    estimate = min(max(estimate, 0.0), 1.0)
-    return {
-        "estimate": estimate,
-        "upper": min(max(upper, estimate), 1.0),
-        "row_risk": np.clip(row_risk, 0, 1),
-    }
-
-
 def _cheapest_design(
-    sampler: TruthSampler, outlooks: Mapping[str, Outlook], confidence: float
+    sampler: TruthSampler, outlooks: Mapping[str, Outlook], strata: Strata | None, confidence: float
 ) -> Design:
     """The first design that is likely to certify every constraint, or else the likeliest."""
-    sizes, epsilon = sampler.certificate_sizes, sampler.epsilon
-    if any(outlook.risk > 1.5 * epsilon[name] for name, outlook in outlooks.items()):
-        n = sizes[min(4, len(sizes) - 1)]  # none will, and this is enough to aim the next
-        return Design(n, n)
-    if not outlooks:
-        return Design(sizes[0], sizes[0])
+    designs, epsilon = sampler.designs(strata), sampler.epsilon
 
     def spent(design: Design) -> float:
         return max(each.bound(design, confidence)[0] / epsilon[n] for n, each in outlooks.items())
 
-    designs = sampler.designs
+    if any(outlook.risk > epsilon[name] for name, outlook in outlooks.items()):
+        return designs[len(designs) // 3]  # none will, and this is enough to state the risk
     largest = [designs[-1], max(designs, key=lambda each: (each.draws, each.unsorted))]
     least = min(map(spent, largest))
     enough = 1 if least <= 1 else least + _AS_GOOD
     # No bound is closer to the risk than about 3 / n, which rules out most designs unasked.
-    room = min(enough * epsilon[name] - each.risk for name, each in outlooks.items())
-    hopeful = (each for each in designs if each.unsorted * room > 2 and spent(each) <= enough)
+    margin = min(enough * epsilon[name] - each.risk for name, each in outlooks.items())
+    hopeful = (each for each in designs if each.unsorted * margin > 2 and spent(each) <= enough)
     return next(hopeful, designs[-1])

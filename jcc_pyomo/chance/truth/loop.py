@@ -1,332 +1,268 @@
-"""Optimise an affine model, and certify against the truth.
+"""The loop against a truth. The search proposes, and only the certificate must be rigorous.
 
-1. Successive linearisation: solve, and let the truth update the rows, until it asks for no more.
-2. Constraint tightening: give each row the same risk in the model as in truth, on a pilot sample.
-3. Calibration: certify on fresh draws, and tighten further until a certificate holds.
+    solve, and move the tangents to the solution, until it stays
+    repeat, while the budget lasts:
+        put the same pilot draws through the truth, at the solution
+        if its risk is on the aim and its rows are matched, certify it on fresh draws:
+            stop if it holds, and otherwise aim lower
+        shift each limit by its true quantile less its modelled one, and solve again
 
-The tightening and the model's epsilons live here. The user's model receives only the solution.
+The aim is the highest risk that an affordable certificate is likely to show within epsilon. When
+time runs short, the loop first aims much lower. Such a solution is quick to find and to certify,
+and it is the incumbent that every later way out can return.
+
+Each constant names a problem of ``benchmarks.corpus`` that fails without it.
 """
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
-import numpy as np
+from pyomo.core.base.block import BlockData
 
-from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.rows import Rows
-from jcc_pyomo.chance.distributions import Discrete, Empirical
-from jcc_pyomo.chance.engine.calibration import calibrate, require_samples
-from jcc_pyomo.chance.engine.certificates import certificate
-from jcc_pyomo.chance.engine.progress import log_round
-from jcc_pyomo.chance.methods.optimal.search import Optimal
-from jcc_pyomo.chance.result import ByConstraint, Result
-from jcc_pyomo.chance.single_solve import Solved, SolveSettings, solve_once
-from jcc_pyomo.chance.truth.certificates import certify
-from jcc_pyomo.chance.truth.match import TruthMatch
-from jcc_pyomo.risk.certificate import Certificate, fewest_draws
-from jcc_pyomo.risk.sampling import Estimate, Sampling
+from jcc_pyomo.chance.engine.progress import logger
+from jcc_pyomo.chance.methods.boole import Boole, Deterministic
+from jcc_pyomo.chance.result import Result
+from jcc_pyomo.chance.single_solve import Solved, SolveSettings
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.certificates import Evidence
+from jcc_pyomo.chance.truth.certifier import Certifier
+from jcc_pyomo.chance.truth.matching import Finding
+from jcc_pyomo.chance.truth.proposals import Proposer
+from jcc_pyomo.chance.truth.shifts import Step
+from jcc_pyomo.deadline import OutOfTime
 
-#: Matching takes two or three rounds, and ten under caps; this many will not converge.
-_ROUNDS = 16
-#: The epsilon of a solve that only serves to measure how much too strict the model's rows are.
-_BOLD = 0.45
-#: The share of 1 - confidence that the first certificate spends. It mostly holds.
-_FIRST = 0.6
-#: The levels tried on held-out samples. Each costs a solve, and matching has aimed at 1.
-_LADDER = np.array([0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2])
-#: A certificate is dear, so a retry aims 2% lower and ends within 5% of epsilon (see `calibrate`).
-_COARSE = 0.2
-#: Under a cap on calls, matching may end early. A bound above this share of epsilon will then do.
-_SPENT = 0.7
-_EFFORT = ("iterations", "solver_iterations", "setup_seconds", "solve_seconds")
+_ROUNDS, _CAUTIOUS_ROUNDS = 24, 8
+_FIRST, _SMALL = 0.6, 0.05
+_CAUTIOUS = 1 / 3
+_HURRY, _LATE = 0.25, 0.6
+_MATCHED, _CLOSE = 0.006, 0.15
+_SAME_COST, _RECENT = 2e-3, 4
+_OVERSHOOT = 0.1
+_LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A solution, and what its pilots found, by constraint."""
+
+    solved: Solved
+    findings: Mapping[str, Finding]
+    #: Whether the slopes at the solution are those that it was solved with.
+    at_rest: bool
+
+    def passes(self, caution: float) -> bool:
+        """Whether every risk is within `caution` times its aim."""
+        return all(finding.passes(caution) for finding in self.findings.values())
+
+    @property
+    def evidence(self) -> dict[str, Evidence]:
+        """What a certificate is planned by."""
+        return {name: finding.evidence for name, finding in self.findings.items()}
 
 
 class TruthLoop:
-    """One solve of a model in which some joint constraints have a truth.
-
-    Parameters
-    ----------
-    model : ConcreteModel
-    truths : sequence of (Truth, names)
-        Each truth, with the names of the constraints whose rows it gives side by side.
-    settings : SolveSettings
-    """
+    """One solve of a model in which some joint constraints have a truth."""
 
     def __init__(
-        self, model: Any, truths: Sequence[tuple[Any, Sequence[str]]], settings: SolveSettings
+        self, model: BlockData, truths: Sequence[BaseTruth], settings: SolveSettings
     ) -> None:
-        certified = {name for _, names in truths for name in names}
-        drafts = bool(certified) and all(c.name in certified for c in chance_constraints(model))
-        self.model, self.truths, self.settings = model, truths, replace(settings, draft=drafts)
-        self.confidence, self.precision = settings.confidence, settings.precision
-        self.constraints: list[Rows] = []
-        self._matches: list[TruthMatch] = []
-        self._stated: dict[str, Rows] = {}
-        self._effort: dict[str, Any] = dict.fromkeys(_EFFORT, 0)
-        self._memory: dict[Any, Any] = {}
-        self._rounds = 0
-        #: Every attempt at a certificate, in order.
-        self._certified: list[tuple[Solved, dict[str, Certificate]]] = []
+        self._truths, self._method, self._budget = truths, settings.method, settings.budget
+        self._proposer = Proposer(model, truths, settings)
+        self._certifier = Certifier(self._proposer, settings)
+        self._incumbent = self._certifier.incumbent
+        #: The trials that have not been through a certificate.
+        self._trials: list[Trial] = []
+        #: The factors on the aims, in general and when in a hurry. A failed certificate lowers one.
+        self._cautions = {False: 1.0, True: _CAUTIOUS}
+        self._settled, self._rounds = False, 0
 
     def run(self) -> Result:
-        """Solve, and load the solution into the model."""
+        """Solve, and load the solution into the model. Raises `OutOfTime` if there is none."""
+        try:
+            self._search()
+        except OutOfTime:
+            if self._incumbent.best is None:
+                raise
+        finally:
+            self._proposer.finish()
+        return self._result()
+
+    def _search(self) -> None:
         solved = self._solve()
-        if not self._matches:  # the truths only revise the model
-            return replace(solved.result, **self._effort)
-        if not self.settings.method.promises:
-            if solved.found:
-                self.certify(solved)
-            return self._result(solved)
+        while solved.found and not self._proposer.follow(solved) and not self._hurried:
+            solved = self._solve()
+        if not self._proposer.matchings or not self._method.promises:
+            self._state_risk(solved)
+            return
         if solved.status in ("infeasible", "limit"):
-            solved = self._bold_start() or solved
-        if not solved.found:
-            return self._result(solved)
-        solved, matched = self._match(solved)
-        if not solved.found:
-            return self._result(solved)
+            # The rows may be stricter than the truth, so find a solution to measure that at.
+            solved = self._proposer.solve(Deterministic(), self._budget.seconds_left, trial=True)
 
-        def family(levels: np.ndarray) -> Solved:
-            for rows, level in zip(self.constraints, levels.tolist(), strict=True):
-                for match in self._matches:
-                    if rows.name in match.spans:
-                        match.set_level(rows.name, level, self._confidence_of(len(self._certified)))
-            return solved if np.all(levels == 1) else self._solve()
-
-        sampled = all(rows.law.knowledge == "samples" for rows in self.constraints)
-        ceiling = _LADDER[-1] if sampled else 1.0
-        found = calibrate(self, family, ceiling=ceiling, timed=True, ladder=_LADDER)
-        if found.holds:
-            assert found.estimates is not None
-            return self._accepted(
-                found.point, found.estimates, matched and found.levels.min() > 0.2
-            )
-        return self._refused(solved)
+        while solved.found and self._rounds < _ROUNDS + _CAUTIOUS_ROUNDS:
+            hurried = self._hurried
+            trial = self._try(solved, hurried)
+            steps = self._steps(trial, hurried)
+            self._settled = not hurried and self._is_settled(trial, steps)
+            if self._proposer.uses_samples:
+                if self._settled or hurried or self._must_end:
+                    break
+            elif hurried:
+                if trial.passes(self._cautions[True]):
+                    self._certify(trial, hurried)
+            elif (self._settled or self._must_end) and (best := self._cheapest_that_passes()):
+                if self._certify(best):
+                    return
+            elif trial.at_rest and not any(step.size for step in steps.values()):
+                break  # the risk is too high, and no shift can help
+            if any(each.sampler.is_spent for each in self._proposer.matchings):
+                break
+            if self._incumbent.best and (self._budget.out_of_time or self._rounds >= _ROUNDS):
+                break
+            self._proposer.take(self._steps(trial, self._hurried), self._overshoot, self._caution)
+            solved = self._solve()
+            if solved.found:
+                self._proposer.follow(solved)
+        self._finish()
 
     def _solve(self) -> Solved:
-        """Solve the affine model, again whenever a truth updates it."""
-        while True:
-            settings = self.settings
-            solved = solve_once(self.model, settings, self._adjusted, self._memory)
-            self._rounds += 1
-            for name in _EFFORT:
-                self._effort[name] += getattr(solved.result, name)
-            log_round(f"round {self._rounds}", solved.result, self.settings.budget.started)
-            hooks = [getattr(truth, "relinearize", None) for truth, _ in self.truths]
-            if not sum(hook(self.model, solved.result) for hook in hooks if hook):
-                return solved
+        """The next proposal. Until one is certified, it must leave most of the time."""
+        seconds = self._budget.seconds_left
+        if self._incumbent.best is None:
+            seconds = _HURRY * self._budget.time_limit - self._budget.elapsed
+        quick = self._hurried and self._method.name == "optimal"
+        return self._proposer.solve(Boole() if quick else self._method, seconds)
 
-    def _adjusted(self, constraints: list[Rows], _: Any) -> list[Rows]:
-        """The constraints as the solver is to see them."""
-        if not self._rounds:
-            self._begin(constraints)
-        by_name = {name: match for match in self._matches for name in match.spans}
-        return [
-            by_name[rows.name].adjusted(rows) if rows.name in by_name else self._unseen(rows)
-            for rows in constraints
-        ]
+    def _try(self, solved: Solved, glance: bool) -> Trial:
+        findings: dict[str, Finding] = {}
+        at_rest = self._proposer.is_at_rest
+        for each in self._proposer.matchings:
+            findings |= each.compare(solved, self._budget.confidence(_FIRST), glance)
+            at_rest &= not each.learn_slopes()
+        for name, found in findings.items():
+            logger.info(f"pilot: risk of %s {found.risk:.3%}%, aim {found.aim:.3%}%", name)
+        self._proposer.anchor, self._rounds = solved, self._rounds + 1
+        self._trials.append(Trial(solved, findings, at_rest))
+        return self._trials[-1]
 
-    def _begin(self, constraints: list[Rows]) -> None:
-        self._stated = {rows.name: rows for rows in constraints}
-        for truth, names in self.truths:
-            if own := [self._stated[name] for name in names if name in self._stated]:
-                self._matches.append(TruthMatch(self.model, truth, own, self.settings.seed))
-        self.constraints = [rows for match in self._matches for rows in match.targets]
-        if not all(match.is_cheap for match in self._matches):
-            self.precision = _COARSE
-        for match in self._matches:
-            _check_drawable(match, self._confidence_of(0))
-            if isinstance(self.settings.method, Optimal) and self.settings.draft:
-                match.leave_reserve()
-        if self.settings.method.promises:
-            require_samples(self.constraints, 1 - (1 - self.confidence) / 2, self.confidence)
+    def _steps(self, trial: Trial, hurried: bool) -> dict[str, Step]:
+        steps: dict[str, Step] = {}
+        for each in self._proposer.matchings:
+            steps |= each.steps(trial.findings, self._cautions[hurried])
+        return steps
 
-    def _unseen(self, rows: Rows) -> Rows:
-        """Held-out samples that certify a truth must not choose another constraint's solution."""
-        shared = any(isinstance(each.law, Empirical) for each in self.constraints)
-        if shared and isinstance(rows.law, Empirical):
-            # Half of epsilon stays for the sampling error of its one certificate.
-            return replace(rows, law=Discrete(rows.law.tuning), epsilon=rows.epsilon / 2)
-        return rows
+    def _is_settled(self, trial: Trial, steps: Mapping[str, Step]) -> bool:
+        """Whether no further round would find a notably cheaper solution that passes."""
+        best, caution = self._cheapest_that_passes(), self._caution
+        if best is None or not trial.at_rest or trial.solved.result.method != self._method.name:
+            return False
+        matched = all(
+            step.size <= (_CLOSE if trial.findings[name].spends(caution) else _MATCHED)
+            for name, step in steps.items()
+        )
+        # Where the truth jumps, as with taps, rounds fall to both sides of the aim at one cost.
+        least = best.solved.cost - _SAME_COST * abs(best.solved.cost)
+        bracketed = len(self._trials) > _RECENT and any(
+            not each.passes(caution) and least <= each.solved.cost <= best.solved.cost
+            for each in self._trials[-_RECENT:]
+        )
+        return (matched and trial.passes(caution)) or bracketed
 
-    def _bold_start(self) -> Solved | None:
-        """The model's rows may be stricter than the truth: find a solution to measure that at."""
-        for match in self._matches:
-            match.model_epsilon = {name: max(e, _BOLD) for name, e in match.epsilon.items()}
-        return solved if (solved := self._solve()).found else None
+    def _cheapest_that_passes(self) -> Trial | None:
+        passing = [trial for trial in self._trials if trial.passes(self._caution)]
+        return min(passing, key=lambda trial: trial.solved.cost, default=None)
 
-    def _match(self, solved: Solved) -> tuple[Solved, bool]:
-        """Tighten until model and truth agree. Returns the solution, and whether they do."""
-        for left in reversed(range(_ROUNDS)):
-            if not (able := [match for match in self._matches if match.sampler.may_pilot]):
-                break
-            apply = left > 0 and not self.settings.budget.out_of_time
-            if not sum(match.update(solved, self._confidence_of(0), apply) for match in able):
-                return solved, True
-            if apply and not (solved := self._solve()).found and sum(m.retreat() for m in able):
-                solved = self._solve()
-            if not apply or not solved.found:
-                break
-        return solved, False
+    def _certify(self, trial: Trial, hurried: bool = False) -> bool:
+        """Certify a trial on fresh draws. If it fails, aim lower by more than it missed."""
+        self._trials.remove(trial)
+        confidence = self._budget.spend(_SMALL if hurried else _FIRST)
+        found = self._certifier.certify(trial.solved, trial.evidence, confidence)
+        if not found.holds:
+            failures = len(self._certifier.failures)
+            self._cautions[hurried] /= min(found.overrun * (1 + failures**2 / 100), 2)
+        return found.holds
 
-    # What `calibrate` asks of a certifier.
+    def _finish(self) -> None:
+        """With no settled solution: certify the cheapest that passes, or else the least risky."""
+        if self._trials and self._proposer.uses_samples:
+            self._climb_ladder(self._trials[-1])
+            return
+        self._settled, best = False, self._cheapest_that_passes()
+        if best is None and self._trials and self._incumbent.best is None:
+            best = min(self._trials, key=lambda t: max(f.risk / f.aim for f in t.findings.values()))
+        if best is not None and best.solved.cost < self._incumbent.cost:
+            self._certify(best)
+
+    def _climb_ladder(self, trial: Trial) -> None:
+        """Test ever bolder solutions on the held-out samples, until one fails.
+
+        The order is fixed beforehand. A wrong certificate then needs the first unsafe solution to
+        pass, so the one sample serves every test at no loss of confidence.
+        """
+        steps, confidence, passed = self._steps(trial, False), self._budget.spend(_FIRST), []
+        for level in _LADDER:
+            self._proposer.scale_risk(steps, level)
+            solved = self._proposer.solve(self._method, self._budget.seconds_left, recover=False)
+            if solved.found:
+                found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)
+                if not found.holds:
+                    break
+                passed.append(found)
+        while passed and self._incumbent.best is None:  # some constraints take fresh draws
+            found, confidence = passed.pop(), self._budget.spend(_FIRST)
+            self._certifier.certify(
+                found.solved, trial.evidence, confidence, False, found.certificates
+            )
+
+    def _state_risk(self, solved: Solved) -> None:
+        """Where there is nothing to match, or no promise to keep, the first solution stands."""
+        self._settled = True
+        if solved.found and self._proposer.matchings:
+            unknown = dict.fromkeys(solved.result.risk, Evidence(risk=1.0))
+            self._certifier.certify(solved, unknown, self._budget.spend(1.0))
+
+    def _result(self) -> Result:
+        proposer, doubts = self._proposer, [truth.caveat for truth in self._truths if truth.caveat]
+        if not self._settled:
+            cause = (
+                "The time or the calls ran out" if self._is_short else "The rounds did not settle"
+            )
+            doubts.append(f"{cause}, so a cheaper solution may hold too.")
+        elif not proposer.has_converged:
+            doubts.append("The linearisation did not settle.")
+        result = self._certifier.result(proposer.last, doubts)
+        if result.objective is not None and proposer.cycled:
+            result = result.noted("The linearisation cycled and was damped.")
+        return replace(result, seconds=self._budget.elapsed, **proposer.effort)
 
     @property
-    def out_of_time(self) -> bool:
-        """Whether to stop. The time limit waits for one certified solution; a cap does not."""
-        risks = [
-            max(c.estimate / c.epsilon for c in found.values()) for _, found in self._certified
-        ]
-        if any(all(c.holds for c in found.values()) for _, found in self._certified):
-            if self.settings.budget.out_of_time:
-                return True
-        elif len(risks) > 3 and risks[-1] > 0.9 * risks[0]:  # no tightening helps
-            return True
-        confidence = self._confidence_of(len(self._certified))
-        return any(
-            not isinstance(match.sampler.law, Empirical)
-            and not match.sampler.can_certify(confidence)
-            for match in self._matches
-        )
+    def _caution(self) -> float:
+        return self._cautions[False]
 
-    def certify(self, solved: Solved) -> list[Estimate]:
-        """Each risk in truth, on fresh draws. The bounds of all calls are true together."""
-        attempt = len(self._certified)
-        fresh = [match for match in self._matches if not isinstance(match.sampler.law, Empirical)]
-        matches = fresh if self.settings.method.promises else self._matches
-        found = self._measure(solved, matches, self._confidence_of(attempt), attempt)
-        return [_estimate(found.get(rows.name)) for rows in self.constraints]
+    @property
+    def _overshoot(self) -> float:
+        """Steps lengthen while one trial after another is too risky, until one is safe."""
+        unsafe = takewhile(lambda trial: not trial.passes(self._caution), reversed(self._trials))
+        return _OVERSHOOT * max(len(list(unsafe)) - 1, 0)
 
-    def held_out_risk(self, solved: Solved, number: int, confidence: float) -> Estimate:
-        """One constraint's risk in truth, on its held-out samples."""
-        name = self.constraints[number].name
-        if name not in self._certificates(solved):
-            sampled = [m for m in self._matches if isinstance(m.sampler.law, Empirical)]
-            self._measure(solved, sampled, confidence, 0)
-        return _estimate(self._certificates(solved)[name])
+    @property
+    def _hurried(self) -> bool:
+        """Whether any certified solution must come first, as time or rounds run short."""
+        late = self._budget.elapsed >= _HURRY * self._budget.time_limit
+        stuck = self._rounds >= _ROUNDS and self._cheapest_that_passes() is None
+        return (late or stuck) and self._incumbent.best is None
 
-    def binds(self, solved: Solved) -> np.ndarray:
-        """For each constraint, whether more risk may pay."""
-        return np.array([solved.enforcement(rows.name).binding.any() for rows in self.constraints])
+    @property
+    def _is_short(self) -> bool:
+        """Whether what is left of the time, or of a cap on calls, should go to a certificate."""
+        capped = any(each.sampler.share_used > _HURRY for each in self._proposer.matchings)
+        return capped or self._budget.elapsed > _LATE * self._budget.time_limit
 
-    def cost(self, solved: Solved) -> float:
-        """The objective, with the sign that makes lower better."""
-        return solved.cost
-
-    def _confidence_of(self, attempt: int) -> float:
-        """After the first, each attempt takes less of 1 - confidence; the shares add up to 1."""
-        share = (1 - _FIRST) / (attempt * (attempt + 1)) if attempt else _FIRST
-        return 1 - (1 - self.confidence) * share
-
-    def _measure(
-        self, solved: Solved, matches: Sequence[TruthMatch], confidence: float, attempt: int
-    ) -> dict[str, Certificate]:
-        solved.load()
-        found: dict[str, Certificate] = {}
-        for match in matches:
-            for name, each in certify(
-                solved, match.sampler, match.outlook, confidence, attempt
-            ).items():
-                found[name] = replace(each, confidence=self.confidence)
-        self._certified.append((solved, found))
-        log_round(
-            "certificate", replace(solved.result, risk=found), self.settings.budget.started, True
-        )
-        return found
-
-    def _certificates(self, solved: Solved) -> dict[str, Certificate]:
-        attempts = [found for other, found in self._certified if other is solved]
-        return {name: each for found in attempts for name, each in found.items()}
-
-    # The result.
-
-    def _accepted(self, solved: Solved, estimates: Sequence[Estimate], matched: bool) -> Result:
-        found = self._certificates(solved)
-        for rows, estimate in zip(self.constraints, estimates, strict=True):
-            found[rows.name] = replace(found[rows.name], upper=estimate.upper)
-        found |= self._held_out_of_others(solved)
-        result = self._result(solved, found)
-        if broken := [name for name, each in found.items() if not each.holds]:
-            note = f"The held-out samples do not certify {', '.join(broken)}."
-            return result.noted(note, status="uncertified")
-        spent = all(found[rows.name].upper > _SPENT * rows.epsilon for rows in self.constraints)
-        capped = any(not match.sampler.may_pilot for match in self._matches)
-        if not matched and not (capped and spent) and result.status == "optimal":
-            note = "The tightening did not settle, so a cheaper solution may hold too."
-            return result.noted(note, status="feasible")
-        return result
-
-    def _held_out_of_others(self, solved: Solved) -> dict[str, Certificate]:
-        """The certificates of constraints with no truth, whose samples `_unseen` kept back."""
-        found = {}
-        for name, stated in self._stated.items():
-            rows = solved.rows(name)
-            if rows.law is not stated.law and all(name != own.name for own in self.constraints):
-                rows = replace(rows, law=stated.law, epsilon=stated.epsilon)
-                sampling = Sampling((self.settings.seed,), rows.epsilon, self.confidence)
-                estimate = rows.risk(solved.part(name).w, sampling)
-                found[name] = certificate(rows, estimate, self.confidence, None)
-        return found
-
-    def _refused(self, solved: Solved) -> Result:
-        """The last solution that was measured, or else the matched one."""
-        if not self._certified:
-            self._measure(solved, self._matches, self._confidence_of(0), 0)
-        solved, found = self._certified[-1]
-        reasons = " ".join(f"{name}: {each}" for name, each in found.items() if not each.holds)
-        note = f"No solution could be certified. {reasons}"
-        return self._result(solved).noted(note, status="uncertified")
-
-    def _result(self, solved: Solved, found: Mapping[str, Certificate] | None = None) -> Result:
-        solved.load()
-        result, found = solved.result, self._certificates(solved) if found is None else found
-        risk = {name: found.get(name) or result.risk[name] for name in result.risk if found}
-        result = replace(
-            result,
-            risk=ByConstraint.of(risk) if found else result.risk,
-            # The model's bound is not one on the true problem, nor is its optimum a global one.
-            lower_bound=None,
-            local=True,
-            seconds=time.perf_counter() - self.settings.budget.started,
-            **self._effort,
-        )
-        for note in filter(None, (match.distortion for match in self._matches)):
-            result = result.noted(
-                note, status={"optimal": "feasible"}.get(result.status, result.status)
-            )
-        if result.status == "infeasible":
-            return result.noted(
-                "No solution was found for the linearised rows, which does not prove that the "
-                "true ones have none."
-            )
-        failed = [each.note for each in found.values() if getattr(each, "diverged", 0)]
-        return (
-            result.noted(failed[0]) if failed and all(c.holds for c in found.values()) else result
-        )
-
-
-def _estimate(found: Certificate | None) -> Estimate:
-    if found is None:
-        return Estimate.computed(0.0, np.zeros(0))
-    certain = found.upper if found.kind == "exact" else 1.0
-    return Estimate(found.estimate, found.upper, found.row_risk, found.draws, certain)
-
-
-def _check_drawable(match: TruthMatch, confidence: float) -> None:
-    law, name = match.sampler.law, next(iter(match.spans))
-    if law.knowledge == "moments":
-        raise ValueError(
-            f"{name} is certified on draws, and Moments cannot be drawn from. Use a Gaussian, "
-            "StudentT, GaussianMixture, Copula, Empirical, Discrete or Sampler."
-        )
-    epsilon, budget = min(match.epsilon.values()), match.sampler.budget
-    if math.isfinite(budget) and not match.sampler.can_certify(confidence):
-        needed = fewest_draws(epsilon, confidence) * budget / match.sampler.certificate_sizes[-1]
-        raise ValueError(
-            f"max_calls is too small to certify epsilon = {epsilon:g} for {name}. It takes at "
-            f"least {math.ceil(1.1 * needed)}, and ten times that give a much cheaper solution."
-        )
+    @property
+    def _must_end(self) -> bool:
+        """Whether to make do with the best trial, as the budget is short or rounds gain nothing."""
+        best = self._cheapest_that_passes()
+        stalled = best is not None and best not in self._trials[-2 * _RECENT :]
+        return self._is_short or stalled or self._rounds >= _ROUNDS

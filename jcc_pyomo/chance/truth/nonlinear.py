@@ -13,7 +13,7 @@ rows' rank correlation. What the Gaussian misses is corrected, and certified, on
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -32,34 +32,31 @@ from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, Law, c
 from jcc_pyomo.chance.methods.boole import Deterministic
 from jcc_pyomo.chance.result import ByConstraint, Result
 from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.linearization import Linearization
 from jcc_pyomo.risk.tails import NORMAL
 
 #: The failing draws at which a row is written out, for its curvature. The gradient is of them all.
 _ANCHORS = 6
 #: The sample holds this many violations at a risk of epsilon, within a limit on its numbers.
 _VIOLATIONS, _MOST_NUMBERS = 4000, 10_000_000
-#: The cost is flat at the optimum, so a step of 1% leaves about 0.01%.
-_TOLERANCE = 0.01
-_MAX_ITERATIONS = 60
 _STREAM = 0x6E6C
 
 
-class Surrogate(SuccessiveLinearization):
+class Surrogate(Linearization):
     """The affine stand-in for one nonlinear constraint, written on `block`."""
 
     def __init__(self, constraint: Any, block: Any, settings: SolveSettings) -> None:
-        super().__init__(settings, _MAX_ITERATIONS, _TOLERANCE)
+        self.settings = settings
         self.original, self.block, self.rows = constraint, block, NonlinearRows(constraint)
         self._epsilon = constraint.checked_epsilon()
         self.distribution = combine([vector.checked_distribution() for vector in self.rows.vectors])
         self._draws, self._weights = self._sample(self.distribution)
         leaves = {id(leaf): leaf for batch in self.rows.batches for leaf in batch.others}
         self._variables = [leaf for leaf in leaves.values() if _is_free(leaf)]
-        self._place = {id(variable): j for j, variable in enumerate(self._variables)}
         self._std = np.zeros(len(self.sides))
         self._write()
-        self.linearize(np.array([_start(variable) for variable in self._variables]))
+        self.move_to(np.array([_start(variable) for variable in self._variables]))
 
     def _sample(self, law: Law) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(self.settings.method, Deterministic):
@@ -113,36 +110,17 @@ class Surrogate(SuccessiveLinearization):
 
         index = () if list(by_key) == [None] else (pyo.Set(initialize=list(by_key), dimen=None),)
         block.rows = JointChanceConstraint(*index, rule=rule, epsilon=self._epsilon)
-        places = range(len(self._variables))
-        block.low, block.high = numbers(places), numbers(places)
-        block.moves = pyo.Constraint(
-            places, rule=lambda b, j: (b.low[j], self._variables[j], b.high[j])
-        )
-        block.moves.deactivate()
 
-    def relinearize(self, model: Any, result: Result) -> bool:
-        """See `Truth`."""
-        if len(self._draws) == 1 or not self._variables:
-            self.converged = True  # the stand-in is then the row itself
-            return False
-        return self.advance(result.objective)
+    def expressions(self) -> list[Any]:
+        return self._variables
 
-    def solution(self) -> np.ndarray:
-        return np.array([variable.value for variable in self._variables], dtype=float)
+    @property
+    def is_exact(self) -> bool:
+        """Whether the stand-in is the row itself, wherever it is taken."""
+        return len(self._draws) == 1 or not self._variables
 
-    def linearized_at(self) -> np.ndarray:
-        return self._point
-
-    def limit_moves(self, radius: np.ndarray | None, centre: np.ndarray) -> None:
-        if radius is None:
-            self.block.moves.deactivate()
-            return
-        self.block.low.store_values(dict(enumerate((centre - radius).tolist())))
-        self.block.high.store_values(dict(enumerate((centre + radius).tolist())))
-        self.block.moves.activate()
-
-    def linearize(self, point: np.ndarray) -> bool:
-        self._point = point
+    def move_to(self, point: np.ndarray) -> bool:
+        self.point = point
         for variable, value in zip(self._variables, point.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         excess = self.rows.excess(None, self._draws).T
@@ -217,6 +195,12 @@ def _is_free(leaf: Any) -> bool:
     return hasattr(leaf, "fixed") and not leaf.fixed
 
 
+def lacks_start(constraints: Sequence[Any]) -> bool:
+    """Whether some variable in these constraints' rows has no value to linearise at."""
+    batches = (batch for each in constraints for batch in NonlinearRows(each).batches)
+    return any(_is_free(leaf) and leaf.value is None for batch in batches for leaf in batch.others)
+
+
 def _start(variable: Any) -> float:
     """A variable at 0 would hide the randomness that it multiplies, so it starts from 1."""
     low, high = variable.bounds
@@ -231,15 +215,18 @@ def _rank_correlation(excess: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.corrcoef(scores))
 
 
-class _SurrogateTruth:
-    """The `Truth` of a surrogate: the user's own rows, on draws of the user's own distribution."""
+class _SurrogateTruth(BaseTruth):
+    """The user's own rows, on draws of the user's own distribution."""
 
-    #: Expressions are cheap to evaluate, so the loop may take this many times its usual draws.
-    effort = 8
+    effort = 8  # expressions are quick to evaluate
 
     def __init__(self, surrogate: Surrogate) -> None:
-        self.excess, self.relinearize = surrogate.rows.excess, surrogate.relinearize
+        self._rows, self.names = surrogate.rows, [surrogate.block.rows.name]
         self.distribution = surrogate.distribution
+        self.linearization = None if surrogate.is_exact else surrogate
+
+    def excess(self, draws: np.ndarray) -> np.ndarray:
+        return self._rows.excess(None, draws)
 
 
 class StandIns:
@@ -247,7 +234,7 @@ class StandIns:
 
     def __init__(self, found: list[Surrogate], settings: SolveSettings) -> None:
         self._surrogates = found
-        self.truths = [(_SurrogateTruth(each), [each.block.rows.name]) for each in found]
+        self.truths = [_SurrogateTruth(each) for each in found]
         self._names = {each.block.rows.name: each.original.name for each in found}
         inverse = {theirs: ours for ours, theirs in self._names.items()}
         active = settings.active and {inverse.get(k, k): v for k, v in settings.active.items()}
@@ -266,8 +253,6 @@ class StandIns:
         result = replace(result, message=message, **changes)
         if result.objective is None:
             return result
-        if result.status == "optimal" and not all(each.converged for each in self._surrogates):
-            return result.noted("The linearisation did not converge.", status="feasible")
         names = ", ".join(self._names.values())
         return result.noted(f"The optimum is local, as {names} is nonlinear in the random vector.")
 

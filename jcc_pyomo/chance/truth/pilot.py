@@ -1,128 +1,109 @@
-"""Quantile matching: the tightening that gives each row the same risk in the model as in truth."""
+"""A pilot sample: the draws on which a solution is compared with the truth, and corrected."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterable
 
 import numpy as np
 
-from jcc_pyomo.chance.truth.replay import PairedTally
-from jcc_pyomo.risk.tails import NORMAL
-
-#: The excesses that may pile up before all but the largest are dropped.
-_HELD = 12_000_000
-#: Most rows are far from their limits, and their quantiles lie among this many draws.
-_SHALLOW = 48
+from jcc_pyomo.chance.truth.replay import Batch
 
 
-class Pilot(PairedTally):
-    """A weighted sample that keeps each row's `keep` largest excesses, in truth and in the model.
+class Pilot:
+    """The truth's excess in weighted draws, for the rows that matter.
 
-    The model's excess is that of its tightened rows, so a row is matched where the difference of
-    the two quantiles is 0. For the `traced` rows it also keeps the draws.
+    Those are the rows that were asked for, and any that come within a standard deviation of their
+    limit. Most rows of a grid never do, and are not kept.
+
+    Attributes
+    ----------
+    draws, weights : ndarray
+        Those of the n draws that were evaluated, and the probability that each stands for.
+    index : ndarray
+        The positions of the rows that are kept.
+    excess : ndarray of shape (draws, rows kept)
+        -inf where a draw had no answer, or came before the row mattered.
+    unanswered : ndarray
+        The draws that had no answer. They are violations that say nothing of any one row.
+    std : ndarray
+        The standard deviation of each row that is kept.
     """
 
-    def __init__(self, spans: Mapping[str, slice], keep: int, traced: np.ndarray) -> None:
-        super().__init__(spans)
-        size, self._keep = len(self.truth.rows), keep
-        self._worst, self._weights = np.zeros((2, size, 0), np.float32), np.zeros((2, size, 0))
-        self._unsorted: list[tuple[np.ndarray, np.ndarray]] = []
-        self._traced = traced
-        self._trace: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self._sums, self._first = np.zeros((3, size)), np.zeros(0)
+    def __init__(self, batches: Iterable[Batch], n: int, asked: np.ndarray) -> None:
+        kept, std = asked.copy(), None
+        draws, weights, unanswered, blocks = [], [], [], []
+        for batch in batches:
+            excess, answered = batch.excess, batch.excess.max(axis=1) < np.inf
+            if not answered.all():
+                excess = np.where(answered[:, None], excess, -np.inf)
+            if std is None and answered.any():
+                std = _weighted_std(excess[answered], batch.weights[answered])
+            if std is not None:
+                kept |= excess.max(axis=0) > -std
+            draws.append(batch.draws)
+            weights.append(batch.weights / n)
+            unanswered.append(~answered)
+            blocks.append((kept.copy(), excess.T[kept]))
+        self.draws, self.weights, self.unanswered = map(
+            np.concatenate, (draws, weights, unanswered)
+        )
+        self.index = np.flatnonzero(kept)
+        self.std = np.zeros(len(self.index)) if std is None else std[kept]
+        by_row, first = np.full((len(self.index), len(self.draws)), -np.inf), 0
+        for rows, block in blocks:
+            by_row[rows[kept], first : first + block.shape[1]] = block
+            first += block.shape[1]
+        self.excess = by_row.T
 
-    def add(self, truth: np.ndarray, model: np.ndarray, weights: np.ndarray) -> None:
-        """Count the two excesses, each of shape (draws, rows)."""
-        super().add(truth, model, weights)
-        # A draw with no answer counts in the joint risk, but says nothing of any one row.
-        answered = np.isfinite(truth)
-        if not len(self._first):  # taken off before squaring, which keeps the digits
-            self._first = np.nan_to_num(truth[answered.argmax(axis=0), np.arange(truth.shape[1])])
-        moved = np.where(answered, truth - self._first, 0)
-        self._sums += weights @ answered, weights @ moved, weights @ np.square(moved)
-        truth = truth if answered.all() else np.where(answered, truth, model)
-        self._unsorted.append((np.array([truth.T, model.T]), weights))
-        if sum(len(each) for _, each in self._unsorted) > max(
-            4 * self._keep, _HELD // len(truth.T)
-        ):
-            self._tails()
-
-    def _tails(self) -> tuple[np.ndarray, np.ndarray]:
-        """The largest excesses in falling order, and their weights: shape (2, rows, keep)."""
-        if self._unsorted:
-            new, weights = (
-                np.concatenate(each, axis=-1) for each in zip(*self._unsorted, strict=True)
-            )
-            if len(strata := np.unique(weights)) <= 2:  # values alone sort many times faster
-                tops = [
-                    np.sort(new.compress(weights == w, axis=2))[:, :, -self._keep :] for w in strata
-                ]
-                new, weights = (
-                    np.concatenate(tops, 2),
-                    np.repeat(strata, [t.shape[2] for t in tops]),
-                )
-            worst = np.concatenate([self._worst, new], axis=2)
-            every = np.concatenate([self._weights, np.broadcast_to(weights, new.shape)], axis=2)
-            order = np.argsort(worst, axis=2)[:, :, : -self._keep - 1 : -1]
-            self._worst, self._weights = (np.take_along_axis(a, order, 2) for a in (worst, every))
-            self._unsorted = []
-        return self._worst, self._weights
-
-    def trace(self, draws: np.ndarray, truth: np.ndarray, weights: np.ndarray) -> None:
-        """Keep the draws, with the excess of the traced rows."""
-        if len(self._traced):
-            self._trace.append((draws, truth[:, self._traced], weights))
-
-    @property
-    def has_trace(self) -> bool:
-        """Whether any draws were kept."""
-        return bool(self._trace)
-
-    def worst_draws(self, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The draws in each traced row's upper tail of this `risk`, and the row of each."""
-        draws, truth, weights = map(np.concatenate, zip(*self._trace, strict=True))
-        order = np.argsort(-truth, axis=0)
-        before = (np.cumsum(weights[order], axis=0) - weights[order]) / self.truth.total
-        rank, column = np.nonzero(before <= risk[self._traced])
-        return draws[order[rank, column]], self._traced[column]
-
-    @property
-    def std(self) -> np.ndarray:
-        """The standard deviation of each row in truth."""
-        mean, square = self._sums[1:] / np.maximum(self._sums[0], 1e-300)
-        return np.sqrt(np.maximum(square - mean**2, 0))
-
-    @property
-    def worst(self) -> np.ndarray:
-        """Each row's greatest excess in truth, and in the model: shape (2, rows)."""
-        return self._tails()[0][:, :, 0]
-
-    def tail_std(self, risk: np.ndarray) -> np.ndarray:
-        """The standard deviation of a normal law with each row's true density at this quantile.
-
-        Where outcomes pile up it is next to nothing, so it is kept to a quarter of `std` or more.
-        """
-        far, near = (self.quantiles(risk * level, risk / 4)[0] for level in (0.5, 1.25))
-        z = NORMAL.isf(np.minimum(np.outer([0.5, 1.25], risk), [[0.9], [0.95]]))
-        return np.maximum((far - near) / (z[0] - z[1]), self.std / 4)
-
-    def quantiles(self, risk: np.ndarray, width: np.ndarray) -> np.ndarray:
-        """Each row's upper quantile in truth and in the model, averaged over ``risk +- width``."""
-        values, weights = self._tails()
-        # With no width, the quantile is that of the next draw after those within the risk.
-        low, high = np.array([risk - width + 1e-12, risk + width + 2e-12]) * self.truth.total
-        found = _mean_between(values[:, :, :_SHALLOW], weights[:, :, :_SHALLOW], low, high)
-        deep = (weights[:, :, :_SHALLOW].sum(axis=2) < high).any(axis=0)
-        found[:, deep] = _mean_between(values[:, deep], weights[:, deep], low[deep], high[deep])
-        return found
+    def part(self, span: slice) -> Pilot:
+        """The pilot of the rows in a span, with their positions counted from its start."""
+        part, own = copy.copy(self), slice(*np.searchsorted(self.index, [span.start, span.stop]))
+        part.index, part.std = self.index[own] - span.start, self.std[own]
+        part.excess = self.excess[:, own]
+        return part
 
 
-def _mean_between(
-    values: np.ndarray, weights: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The mean of each row's values, where their cumulative weight is from `low` to `high`."""
-    reached = np.cumsum(weights, axis=2)
-    inside = np.minimum(reached, high[:, None]) - np.maximum(reached - weights, low[:, None])
-    inside = np.maximum(inside, 0)
-    inside[:, :, -1] += 1e-30
-    return (inside * values).sum(axis=2) / inside.sum(axis=2)
+def _weighted_std(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    shares = weights / max(weights.sum(), np.finfo(float).tiny)
+    deviations = np.nan_to_num(values - values[0], nan=0, posinf=0, neginf=0)
+    return np.sqrt(np.maximum(shares @ deviations**2 - (shares @ deviations) ** 2, 0))
+
+
+class Tails:
+    """The upper tail of each column of weighted values, down to a probability of `depth`.
+
+    With `smooth`, quantiles are interpolated between the draws, as for a continuous distribution.
+    """
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray, depth: float, smooth: bool) -> None:
+        n, by_row = len(weights), -values.T
+        enough = int(np.searchsorted(np.cumsum(np.sort(weights)), depth)) + 2
+        if enough < n / 2:
+            top = np.argpartition(by_row, enough, axis=1)[:, :enough]
+        else:
+            top = np.broadcast_to(np.arange(n), by_row.shape)
+        order = np.argsort(np.take_along_axis(by_row, top, axis=1), axis=1)
+        #: By column, the draws from the highest value down.
+        self.order = np.take_along_axis(top, order, axis=1)
+        self._values = -np.take_along_axis(by_row, self.order, axis=1)
+        finite = np.isfinite(self._values)
+        lowest = np.min(self._values, axis=1, where=finite, initial=np.inf, keepdims=True)
+        self._values = np.where(finite, self._values, np.where(lowest < np.inf, lowest, 0))
+        self._weights, self._smooth = weights[self.order], smooth
+        self._beyond = np.cumsum(self._weights, axis=1)
+
+    def rank(self, risk: np.ndarray) -> np.ndarray:
+        """By column, how many of the highest draws fit into a probability."""
+        fitting = np.count_nonzero(self._beyond <= risk[:, None] * (1 + 1e-9), axis=1)
+        return np.minimum(fitting, self._values.shape[1] - 1)
+
+    def quantile(self, risk: np.ndarray) -> np.ndarray:
+        """By column, the least value that is exceeded with at most this probability."""
+        each, rank = np.arange(len(risk)), self.rank(risk)
+        value = self._values[each, rank]
+        if not self._smooth:
+            return value
+        higher = self._values[each, np.maximum(rank - 1, 0)]
+        unused = np.clip((self._beyond[each, rank] - risk) / self._weights[each, rank], 0, 1)
+        return value + unused * (higher - value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,9 +10,6 @@ import numpy as np
 
 from jcc_pyomo import checks
 from jcc_pyomo.risk.certificate import Certificate
-
-#: The most draws in one call of a user's function: what one exception can waste.
-_BATCH = 500
 
 
 @runtime_checkable
@@ -26,7 +23,8 @@ class Truth(Protocol):
 
     - ``max_calls``: the most draws that one solve may evaluate;
     - ``relinearize(model, result)``: called after every solve of the model, with or without a
-      solution. It may update the rows, and returns True if the model must be solved again.
+      solution. It may update the rows, and returns True if the model must be solved again. The
+      rows' slopes in the decision are then its own business; otherwise they are learned.
     """
 
     def excess(self, model: Any, draws: np.ndarray) -> np.ndarray:
@@ -100,66 +98,3 @@ class TruthCertificate(Certificate):
     violations: int
     diverged: int
     lower: float = field(repr=False)
-
-
-class GuardedTruth:
-    """A user's truth during one solve: its answers are checked, and its exceptions become NaN."""
-
-    def __init__(
-        self, given: Any, rows: Sequence[Any], vectors: Mapping[str, slice] | None = None
-    ) -> None:
-        self._truth = given if isinstance(given, Truth) else Simulator(given)
-        self._vectors = vectors or {}
-        self._keys = list(rows)
-        self._rows, self._batch, self.note = len(rows), _BATCH, ""
-        self.max_calls = getattr(self._truth, "max_calls", None)
-        if self.max_calls is not None:  # one batch may be simulated twice
-            self._batch = min(_BATCH, max(self.max_calls // 50, 1))
-            self.max_calls -= self._batch
-
-    def relinearize(self, model: Any, result: Any) -> bool:
-        """The truth's own, if it has one."""
-        hook = getattr(self._truth, "relinearize", None)
-        return hook is not None and bool(hook(model, result))
-
-    def excess(self, decision: Any, draws: np.ndarray) -> np.ndarray:
-        """After the first exception, draws go one at a time, so that only the faulty ones fail."""
-        n = len(draws)
-        found, first = np.empty((n, self._rows)), 0
-        while first < n:
-            part = slice(first, min(first + self._batch, n))
-            try:
-                answer = self._truth.excess(decision, self._as_given(draws[part].copy()))
-            except Exception as error:
-                self.note = self.note or f"The simulator raised {error!r}."
-                if self._batch > 1:
-                    self._batch = 1
-                    continue
-                answer = np.full((1, self._rows), np.nan)
-            found[part], first = self._checked(answer, part.stop - first), part.stop
-        return found
-
-    def _as_given(self, draws: np.ndarray) -> Any:
-        if len(self._vectors) < 2:
-            return draws
-        return {name: draws[:, columns] for name, columns in self._vectors.items()}
-
-    def _checked(self, answer: Any, n: int) -> np.ndarray:
-        columns = list(getattr(answer, "columns", ()))
-        if len(columns) == self._rows and set(columns) == set(self._keys):
-            place = {key: number for number, key in enumerate(columns)}
-            answer = answer.iloc[:, [place[key] for key in self._keys]]
-        if columns and all(dtype.kind in "fiu" for dtype in answer.dtypes):
-            answer = answer.astype(float)  # pandas' NA becomes NaN
-        array = np.asarray(answer)
-        if array.dtype.kind not in "fiu":
-            raise TypeError(
-                "The truth must return numbers: each row's value less its limit, got "
-                f"{array.dtype}. True or False would not say how far a row is from its limit."
-            )
-        if array.shape != (n, self._rows) and not (self._rows == 1 and array.shape == (n,)):
-            raise ValueError(
-                f"The truth must return shape ({n}, {self._rows}), a line for each draw and a "
-                f"column for each row, got {array.shape}."
-            )
-        return array.reshape(n, self._rows)

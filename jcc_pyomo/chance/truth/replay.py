@@ -1,23 +1,24 @@
-"""Monte Carlo through a truth: violation counts, alone or paired with those of the affine model."""
+"""Monte Carlo through a truth: the draws, the loop over them, and the count of violations."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo import deadline
+from jcc_pyomo.chance.distributions import Discrete, Distribution
 from jcc_pyomo.chance.truth.protocol import TruthCertificate
 from jcc_pyomo.risk.certificate import ROUNDING, binomial_upper
-from jcc_pyomo.risk.sampling import Estimate
 
 #: Numbers in one array of draws by rows; it bounds the memory of every replay.
 _CHUNK = 1_000_000
-#: Rows whose risks add up to less than this share of epsilon are unlikely.
-_UNLIKELY = 1e-3
+
+#: From draws of shape (n, entries) to each row's excess over its limit, of shape (n, rows).
+Excess = Callable[[np.ndarray], np.ndarray]
 
 
 def spans_of(sizes: Mapping[str, int]) -> dict[str, slice]:
@@ -26,14 +27,92 @@ def spans_of(sizes: Mapping[str, int]) -> dict[str, slice]:
     return {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}
 
 
-def chunks(source: Any, n: int, rng: np.random.Generator, width: int) -> Iterator[np.ndarray]:
+def chunks(
+    source: Distribution | np.ndarray, n: int, rng: np.random.Generator, width: int
+) -> Iterator[np.ndarray]:
     """n draws of a distribution, or the first n rows of an array, in pieces of bounded size."""
     size = max(_CHUNK // width, 256)
     for first in range(0, n, size):
+        deadline.check()
         if isinstance(source, np.ndarray):
             yield source[first : min(first + size, n)]
         else:
             yield source.sample(min(size, n - first), rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """n draws of a distribution, or the first n rows of an array of samples.
+
+    Each has a weight, which is 1 on average. With `weights`, the rows are a whole distribution,
+    and a risk is an exact sum over them.
+    """
+
+    source: Distribution | np.ndarray
+    n: int
+    rng: np.random.Generator
+    weights: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        source: Distribution | np.ndarray,
+        n: int,
+        rng: np.random.Generator,
+        repeatable: bool = True,
+    ) -> Draws:
+        """At most n. A `Discrete` gives each point once, if the truth is `repeatable`."""
+        if isinstance(source, Discrete) and repeatable and len(source.points) <= n:
+            n = len(source.points)
+            weights = np.ones(n) if source.equally_likely else n * source.probabilities
+            return cls(source.points, n, rng, weights)
+        return cls(source, min(n, len(source)) if isinstance(source, np.ndarray) else n, rng)
+
+    @property
+    def exact(self) -> bool:
+        """Whether there is no sampling error."""
+        return self.weights is not None
+
+    def weighted(self, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The draws in `chunks`, with their weights."""
+        first = 0
+        for draws in chunks(self.source, self.n, self.rng, width):
+            if self.weights is None:
+                yield draws, np.ones(len(draws))
+            else:
+                yield draws, self.weights[first : first + len(draws)]
+            first += len(draws)
+
+
+class Batch(NamedTuple):
+    """Draws, their weights, and each row's excess in each."""
+
+    draws: np.ndarray
+    weights: np.ndarray
+    excess: np.ndarray
+
+
+def replay(
+    excess: Excess,
+    draws: Draws,
+    width: int,
+    thinning: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Iterator[Batch]:
+    """Put draws through a truth. `width` is the most numbers that are held for one draw.
+
+    `thinning` gives a factor on each draw's weight. Draws with the factor 0 are not evaluated.
+    """
+    for points, weights in draws.weighted(width):
+        if thinning is not None:
+            factor = thinning(points)
+            points, weights = points[factor > 0], (weights * factor)[factor > 0]
+        if len(points):
+            yield Batch(points, weights, excess(points))
+
+
+def violates(excess: np.ndarray) -> np.ndarray:
+    """Which draws break some row, or have no answer."""
+    return ~(excess.max(axis=1, initial=0) <= 0)
 
 
 def binomial_lower(violations: int, draws: int, confidence: float) -> float:
@@ -41,160 +120,67 @@ def binomial_lower(violations: int, draws: int, confidence: float) -> float:
     return 1 - binomial_upper(draws - violations, draws, confidence)
 
 
-class SolvedRows:
-    """The model's rows at one solution: ``excess = loadings @ (xi - mean) - margin``.
-
-    By the constraints' `risks`, where known, the `likely` rows are those that are worth a look.
-    """
-
-    def __init__(
-        self,
-        constraints: Sequence[Rows],
-        weights: Sequence[np.ndarray],
-        risks: Mapping[str, Estimate],
-    ) -> None:
-        pairs = list(zip(constraints, weights, strict=True))
-        loadings, margins = zip(*(rows.exposure(w) for rows, w in pairs), strict=True)
-        self.loadings, self.margin = np.vstack(loadings), np.concatenate(margins)
-        self.mean = constraints[0].law.mean
-        self.std = np.concatenate([rows.values(w).std for rows, w in pairs])
-        self._likely = []
-        for rows, span in zip(
-            constraints, spans_of({r.name: len(r) for r in constraints}).values(), strict=True
-        ):
-            risk = risks[rows.name].row_risk if rows.name in risks else np.zeros(0)
-            order = np.argsort(risk)
-            index = span.start + order[np.cumsum(risk[order]) > _UNLIKELY * rows.epsilon]
-            self._likely.append(np.sort(index[self.std[index] > 0]))
-        self.likely = np.concatenate(self._likely)
-
-    def excess(
-        self, draws: np.ndarray, index: np.ndarray | slice = slice(None), single: bool = False
-    ) -> np.ndarray:
-        """Shape (draws, rows). Above 0 is the very event whose risk `Rows.risk` gives.
-
-        `single` precision will do for a pilot.
-        """
-        loadings, centred = self._single if single else self.loadings, (draws - self.mean).T
-        excess = loadings[index] @ centred.astype(loadings.dtype, copy=False)
-        excess -= self.margin[index, None]
-        return excess.T
-
-    @cached_property
-    def _single(self) -> np.ndarray:
-        return self.loadings.astype(np.float32)
-
-    def nearness(self, draws: np.ndarray) -> np.ndarray:
-        """By constraint and draw, about the likely rows' greatest standardised excess."""
-        centred = (draws - self.mean).astype(np.float32).T
-        return np.array(
-            [(a @ centred - b).max(axis=0, initial=-np.inf) for a, b in self._standardised]
-        )
-
-    @cached_property
-    def _standardised(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        found = []
-        for index in self._likely:
-            parts = (self.loadings[index], self.margin[index, None])
-            a, b = ((part / self.std[index, None]).astype(np.float32) for part in parts)
-            found.append((a, b))
-        return found
-
-
 class Tally:
-    """The draws, or their total weight, that violate each row and each constraint."""
-
-    def __init__(self, spans: Mapping[str, slice]) -> None:
-        self.spans, self.draws, self.total = spans, 0, 0.0
-        self.rows = np.zeros(max(span.stop for span in spans.values()))
-        self.violations = dict.fromkeys(spans, 0)
-        self.weight = dict.fromkeys(spans, 0.0)
-        self.diverged, self.diverged_weight = dict.fromkeys(spans, 0), dict.fromkeys(spans, 0.0)
-
-    def add(self, excess: np.ndarray, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """Count excesses of shape (draws, rows). Returns which draws violate each constraint."""
-        weights = np.ones(len(excess)) if weights is None else weights
-        self.draws, self.total = self.draws + len(excess), self.total + float(weights.sum())
-        failed = {
-            name: ~(excess[:, span].max(axis=1, initial=0) <= 0)
-            for name, span in self.spans.items()
-        }
-        some = np.logical_or.reduce(list(failed.values()))
-        self.rows += weights[some] @ ~(excess[some] <= 0)
-        for name, draws in failed.items():
-            self.violations[name] += int(draws.sum())
-            self.weight[name] += float(weights[draws].sum())
-            unanswered = np.isnan(excess[draws, self.spans[name]]).any(axis=1)
-            self.diverged[name] += int(unanswered.sum())
-            self.diverged_weight[name] += float(weights[draws] @ unanswered)
-        return failed
-
-    def risk(self, name: str) -> float:
-        """The share of the draws that violate a constraint."""
-        return self.weight[name] / self.total
-
-    @property
-    def row_risk(self) -> np.ndarray:
-        """The same for each row."""
-        return self.rows / self.total
-
-    def certificate(
-        self, name: str, epsilon: float, confidence: float, exact: bool = False, **better: Any
-    ) -> TruthCertificate:
-        """By the binomial bound, unless the draws are the whole law or `better` has another."""
-        k, n, risk = self.violations[name], self.draws, self.risk(name)
-        row_risk = self.row_risk[self.spans[name]]
-        found: dict[str, Any] = {
-            "estimate": risk,
-            "upper": risk if exact else binomial_upper(k, n, confidence),
-            "lower": risk if exact else binomial_lower(k, n, confidence),
-            "rows": range(len(row_risk)),
-            "row_risk": row_risk,
-        } | better
-        found["lower"] = min(found["lower"], found["estimate"])
-        holds, diverged = found["upper"] <= epsilon * (1 + ROUNDING), self.diverged[name]
-        note = f"{diverged} of {n} draws had no solution, and count as violations."
-        return TruthCertificate(
-            epsilon=epsilon,
-            confidence=confidence,
-            draws=n,
-            kind="none" if not holds else "exact" if exact else "confidence",
-            note=note if diverged else "",
-            violations=k,
-            diverged=diverged,
-            **found,
-        )
-
-
-class PairedTally:
-    """Violations in truth and in the model, on the same draws.
+    """The violations of one joint constraint in the draws of a replay.
 
     Attributes
     ----------
-    truth, model : Tally
-    missed, needless : dict
-        By constraint, the weight of the draws that violate only in truth, and only in the model.
+    violations, diverged : int
+        The draws that violate it, and those of them that had no answer.
+    weight : float
+    row_weight : ndarray
+        The total weight of the violations, and the same for each row.
     """
 
-    def __init__(self, spans: Mapping[str, slice]) -> None:
-        self.truth, self.model = Tally(spans), Tally(spans)
-        self.missed, self.needless = dict.fromkeys(spans, 0.0), dict.fromkeys(spans, 0.0)
+    def __init__(self, rows: int) -> None:
+        self.violations = self.diverged = 0
+        self.weight, self.row_weight = 0.0, np.zeros(rows)
 
-    def add(self, truth: np.ndarray, model: np.ndarray, weights: np.ndarray) -> None:
-        """Count the two excesses, each of shape (draws, rows)."""
-        failed = self.truth.add(truth, weights)
-        for name, modelled in self.model.add(model, weights).items():
-            self.missed[name] += float(weights @ (failed[name] & ~modelled))
-            self.needless[name] += float(weights @ (modelled & ~failed[name]))
+    def add(self, excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Count excesses of shape (draws, rows). Returns which draws violate."""
+        failed = violates(excess)
+        self.violations += int(failed.sum())
+        self.diverged += int(np.isnan(excess[failed]).any(axis=1).sum())
+        self.weight += float(weights[failed].sum())
+        self.row_weight += weights[failed] @ ~(excess[failed] <= 0)
+        return failed
 
-    def add_safe(self, weights: np.ndarray) -> None:
-        """Count draws that violate nothing."""
-        for tally in (self.truth, self.model):
-            tally.draws, tally.total = (
-                tally.draws + len(weights),
-                tally.total + float(weights.sum()),
-            )
+    def certificate(
+        self,
+        epsilon: float,
+        confidence: float,
+        draws: int,
+        exact: bool = False,
+        upper: float | None = None,
+    ) -> TruthCertificate:
+        """By the binomial bound, unless the draws are `exact` or another `upper` bound is known."""
+        risk = lower = min(max(self.weight / draws, 0.0), 1.0)
+        if upper is None:
+            upper = risk if exact else binomial_upper(self.violations, draws, confidence)
+        if not exact:
+            lower = min(binomial_lower(self.violations, draws, confidence), risk)
+        holds = upper <= epsilon * (1 + ROUNDING)
+        note = f"{self.diverged} of {draws} draws had no solution, and count as violations."
+        return TruthCertificate(
+            epsilon=epsilon,
+            estimate=risk,
+            upper=min(max(upper, risk), 1.0),
+            lower=lower,
+            confidence=confidence,
+            draws=draws,
+            kind="none" if not holds else "exact" if exact else "confidence",
+            rows=range(len(self.row_weight)),
+            row_risk=np.clip(self.row_weight / draws, 0, 1),
+            note=note if self.diverged else "",
+            violations=self.violations,
+            diverged=self.diverged,
+        )
 
-    def mismatch(self, name: str) -> tuple[float, float]:
-        """The probabilities of a violation only in truth, and only in the model."""
-        return self.missed[name] / self.truth.total, self.needless[name] / self.truth.total
+
+def tallies(batches: Iterable[Batch], spans: Mapping[str, slice]) -> dict[str, Tally]:
+    """Each constraint's violations in a replay."""
+    found = {name: Tally(span.stop - span.start) for name, span in spans.items()}
+    for batch in batches:
+        for name, span in spans.items():
+            found[name].add(batch.excess[:, span], batch.weights)
+    return found

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+from pyomo.core.base.var import VarData
 
 from jcc_pyomo.opf.model.recourse import Recourse, State
 
@@ -92,8 +93,14 @@ class Declarations:
     faults: list[Callable[[], str]] = field(default_factory=list)
     #: What the user should know of the net, or of how a part reads it.
     notes: list[str] = field(default_factory=list)
+    #: Variables with the values at which limits are likely to hold: no PV, idle devices.
+    safe_point: list[tuple[VarData, float]] = field(default_factory=list)
     #: Makes a `RowModel` from the problem's `Indexing`.
     row_model: Callable[[Any], RowModel] | None = None
+
+    def safe_at(self, value: float, *tables: Iterable[VarData]) -> None:
+        """Add variables to the `safe_point`, all at one value."""
+        self.safe_point += [(variable, value) for table in tables for variable in table]
 
     def driven(self, power: Power) -> set[int]:
         """The devices whose active, or reactive, power some part sets."""

@@ -17,7 +17,7 @@ from jcc_pyomo.opf.model.losses import ExpectedPower
 from jcc_pyomo.opf.model.network_constraint import NetworkConstraint, group_block
 from jcc_pyomo.opf.model.part_order import build_parts
 from jcc_pyomo.opf.model.physics import FlowBlock, Physics
-from jcc_pyomo.opf.model.recourse import State, each, indices, table, write
+from jcc_pyomo.opf.model.recourse import State, each, table
 
 
 class Formulation:
@@ -57,7 +57,6 @@ class Formulation:
         self._attach(by_group(epsilon, indexing.groups, complete=True), nominal)
         self._add_objective()
         self.linearization = self.base
-        self._move_limits: tuple[Any, np.ndarray, np.ndarray] | None = None
         self.set_forecast(self.model.xi.distribution)
         self.apply(self.base)
 
@@ -160,32 +159,6 @@ class Formulation:
             flow.move_to(point.grid)
             for variable, value in zip(self._watched[t], point.value.tolist(), strict=True):
                 variable.set_value(value)
-
-    def mean_set_points(self) -> np.ndarray:
-        """The expected set points at the values now in the model."""
-        return each(pyo.value, self.indexing.expressions).astype(float)
-
-    def limit_moves(self, centre: np.ndarray, radius: np.ndarray) -> None:
-        """Keep the expected set points within a box, until `free_moves`."""
-        if self._move_limits is None:
-            block = self.model.network.moves = pyo.Block()
-            columns = range(centre.shape[1])
-            low, high = (self.builder.parameters(block, end, columns) for end in ("low", "high"))
-            means = each(self.builder.at_mean, self.indexing.expressions)
-            block.box = pyo.ConstraintList()
-            for place in indices(means):
-                if pyo.is_potentially_variable(means[place]):
-                    block.box.add((low[place], means[place], high[place]))
-            self._move_limits = block, low, high
-        block, low, high = self._move_limits
-        write(low, centre - radius)
-        write(high, centre + radius)
-        block.activate()
-
-    def free_moves(self) -> None:
-        """Lift the box of `limit_moves`."""
-        if self._move_limits is not None:
-            self._move_limits[0].deactivate()
 
 
 def by_group(epsilon: Any, groups: Mapping[str, Any], complete: bool = False) -> dict[str, float]:

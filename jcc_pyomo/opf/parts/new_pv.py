@@ -38,6 +38,7 @@ class NewPV:
         if most.min() < 0:
             raise ValueError(f"max_mw must be 0 or more, got {most.min():g}.")
         block.size_mw = pyo.Var(numbers, bounds=lambda _, j: (0, most[j].item()), initialize=0)
+        builder.declared.safe_at(0, block.size_mw.values())
         sun = builder.random("extra", SUN)
         for size, sgens in zip(block.size_mw.values(), self.sites.values(), strict=True):
             for sgen in sgens:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from jcc_pyomo.chance import Moments, Result
-from jcc_pyomo.chance.single_solve import LEAST_EPSILON, SolveSettings
+from jcc_pyomo.chance import Discrete, Moments, Result
+from jcc_pyomo.chance.distributions import Law
+from jcc_pyomo.chance.engine.restoring import restored_on_error
+from jcc_pyomo.chance.single_solve import LEAST_EPSILON, Solved, SolveSettings
 from jcc_pyomo.chance.solving import solve_model
-from jcc_pyomo.chance.truth.protocol import GuardedTruth
-from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.linearization import Linearization
+from jcc_pyomo.chance.truth.simulator import CheckedSimulator
 from jcc_pyomo.opf.model import inputs
 from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.indexing import TOLERANCE
@@ -29,10 +31,12 @@ from jcc_pyomo.opf.results.dispatch import Dispatch
 
 #: Up to this many rows times entries, a million linear replays take a fraction of a second.
 _SMALL_REPLAY = 500
+#: The rounds in which caps take new slopes. Later ones would only follow the pilot's noise.
+_SLOPE_ROUNDS = 6
 
 
-class GridTruth:
-    """A `Truth`: AC power flow, or the linear grid, with devices as they really act.
+class GridTruth(BaseTruth):
+    """AC power flow, or the linear grid, with devices as they really act.
 
     With a `simulator`, that takes the place of the power flow.
     """
@@ -41,35 +45,34 @@ class GridTruth:
         self,
         formulation: Formulation,
         physics: Physics,
-        law: Any,
+        law: Law,
         settings: SolveSettings,
-        simulator: Any = None,
+        simulator: object = None,
     ) -> None:
         self._formulation, self._physics, self._law = formulation, physics, law
         self._settings, self._indexing = settings, formulation.indexing
         self._flow = getattr(physics, "truth", "ac" if physics.max_iterations else "linear")
-        self._successive: SuccessiveLinearization | None = None
         self._latest: Result | None = None
-        self._may_take_slopes, self._has_new_slopes = True, False
         groups = {name: rows for name, rows in formulation.rows.items() if rows.constraint.active}
         self._names = {name: rows.name for name, rows in groups.items()}
         every = np.arange(self._indexing.size)
         self._rows = np.concatenate([every[:0], *(every[r.group.span] for r in groups.values())])
         self.scale = self._indexing.scale[self._rows]
-        self._simulator = (
-            None if simulator is None else GuardedTruth(simulator, self._indexing.rows)
-        )
-        self.max_calls = None if self._simulator is None else self._simulator.max_calls
-        is_linear = self._flow == "linear" and simulator is None
-        small = self._indexing.size * self._indexing.dimension <= _SMALL_REPLAY
-        #: How many times the usual number of draws the loop can afford.
-        self.effort = 8 if is_linear and small else 1
+        self._slope_rounds = 0
+        self.learns_slopes = any(drive.signal.relinearize for drive in self._indexing.drives)
+        self._simulator = None
+        if simulator is not None:
+            self._simulator = CheckedSimulator(simulator, self._indexing.rows)
+            self.max_calls = self._simulator.max_calls - 2 * isinstance(law, Discrete)
+            self.caveat = "The slopes in the decision are the grid model's, not the simulator's."
+        elif self._flow == "linear":
+            small = self._indexing.size * self._indexing.dimension <= _SMALL_REPLAY
+            self.effort = 8 if small else 1
         #: Whether the affine rows only approximate what happens.
         self.approximate = self._flow == "ac" or not self._indexing.exact or simulator is not None
 
     @property
-    def note(self) -> str:
-        """What went wrong in the simulator, if anything."""
+    def note(self) -> str:  # type: ignore[override]
         return "" if self._simulator is None else self._simulator.note
 
     def solve(self) -> Dispatch:
@@ -82,54 +85,47 @@ class GridTruth:
                 "or a Gaussian, StudentT, GaussianMixture, Empirical, Discrete or Sampler."
             )
         # A method that promises nothing is validated only when its risk is read.
-        measured = self.approximate and (promises or self._simulator is not None)
-        needed = measured or self._flow == "ac" or formulation.declared.revisions
-        truths = [(self, list(self._names.values()) if measured else [])] if needed else []
+        if self.approximate and (promises or self._simulator is not None):
+            self.names = list(self._names.values())
         for rows in formulation.rows.values() if self.approximate else ():
             rows.refuse_lost_edits()
-        try:
-            iterations = self._physics.max_iterations
-            if isinstance(row_model := self._indexing.row_model, EnvelopeRows):
-                if not iterations or formulation.flows:
-                    raise ValueError("Envelopes are certified under AC: use physics='successive'.")
-                self._successive = LimitLinearization(
-                    row_model, formulation, self._settings, iterations
-                )
-            elif iterations:
-                self._successive = GridLinearization(
-                    formulation, self._law, self._settings, iterations
-                )
-            else:
-                formulation.apply(formulation.base)
-            result = solve_model(formulation.model, self._settings, truths)
-        finally:
-            if self._successive is not None:
-                self._successive.finish()
-        return self._explained(self._dispatch(result, measured))
+        with restored_on_error(formulation.model):
+            self.linearization = self._linearization()
+            needed = self.names or self._flow == "ac" or formulation.declared.revisions
+            result = solve_model(
+                formulation.model,
+                self._settings,
+                [self] if needed else [],
+                formulation.declared.safe_point,
+            )
+            return self._explained(self._dispatch(result, bool(self.names)))
 
-    def relinearize(self, model: Any, result: Result) -> bool:
-        """Let the parts revise the model, then follow the solution with the linearisation."""
-        self._latest, revisions = result, self._formulation.declared.revisions
-        if result.objective is not None and sum(revise() for revise in revisions):
-            return True
-        if self._successive is not None and self._successive.advance(result.objective):
-            return True
-        if result.objective is None and self._has_new_slopes:
-            # A cap that seldom cuts in looks too weak to hold a limit. Its first slope is safe.
-            self._has_new_slopes = self._may_take_slopes = False
-            for prepare in self._formulation.declared.on_forecast:
-                prepare(self._law)
-            return True
-        return False
+    def _linearization(self) -> Linearization | None:
+        formulation, iterations = self._formulation, self._physics.max_iterations
+        if isinstance(row_model := self._indexing.row_model, EnvelopeRows):
+            return LimitLinearization(row_model, formulation, iterations)
+        if iterations:
+            return GridLinearization(formulation, self._law, iterations)
+        formulation.apply(formulation.base)
+        return None
+
+    def revise(self, solved: Solved) -> bool:
+        """Let the parts revise the model."""
+        if not solved.found:
+            return False
+        first, self._latest = self._latest is None, solved.result
+        if first and self._simulator is not None and isinstance(self._law, Discrete):
+            dispatch = self._dispatch(solved.result, False)
+            self.repeatable = self._simulator.repeats(dispatch, self._law.points[:1])
+        return bool(sum(revise() for revise in self._formulation.declared.revisions))
 
     def fails_at(self, draws: np.ndarray, rows: np.ndarray) -> bool:
         """Let set points that are not affine, such as caps, take their slopes at these draws."""
-        self._has_new_slopes = self._may_take_slopes
-        return self._may_take_slopes and linearize_recourse(
-            self._formulation.linearization, draws, self._rows[rows]
-        )
+        self._slope_rounds += 1
+        self.learns_slopes = self._slope_rounds < _SLOPE_ROUNDS
+        return linearize_recourse(self._formulation.linearization, draws, self._rows[rows])
 
-    def excess(self, model: Any, draws: np.ndarray) -> np.ndarray:
+    def excess(self, draws: np.ndarray) -> np.ndarray:
         """Each row's excess, less a solver's tolerance, at the dispatch now in the model."""
         eased = np.concatenate([rows.easing for rows in self._formulation.rows.values()])
         allowance = eased + TOLERANCE * self._indexing.scale
@@ -187,12 +183,7 @@ class GridTruth:
             return replace(dispatch, message=message + opening + rest)
         for note in self._formulation.declared.notes:
             dispatch = dispatch.noted(note)
-        if (successive := self._successive) is None:
-            return dispatch
-        if successive.cycled:
-            dispatch = dispatch.noted("The linearisation cycled and was damped.")
-        if successive.converged or not dispatch.ok:
-            return dispatch
-        broken = not self._settings.method.promises and dispatch.replay(self._law.mean).violated
-        status = "uncertified" if broken else "feasible"
-        return dispatch.noted("The linearisation did not settle.", status=status)
+        unsettled = dispatch.status == "feasible" and not self._settings.method.promises
+        if unsettled and self.linearization and dispatch.replay(self._law.mean).violated:
+            return dispatch.noted("Even the mean breaks a limit.", status="uncertified")
+        return dispatch

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jcc_pyomo import checks
 from jcc_pyomo.display import Summary, number, percent
 from jcc_pyomo.opf.model.uncertainty import Uncertainty
 from jcc_pyomo.opf.physics.envelopes.part import FairAllocation, NetFlowLimits, customer_loads
-from jcc_pyomo.opf.physics.envelopes.rows import SOURCE, EnvelopeRows
+from jcc_pyomo.opf.physics.envelopes.rows import SOURCE
 from jcc_pyomo.opf.problems.grid_limits import as_grid, grid_limits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
 from jcc_pyomo.opf.results.dispatch import Dispatch
@@ -168,9 +168,6 @@ class OperatingEnvelopes(OptimalPowerFlow):
         envelopes = Envelopes.extending(dispatch, _customers=self._customers)
         if envelopes.status != "infeasible":
             return envelopes
-        if cast(EnvelopeRows, self._formulation.indexing.row_model).floors_hold:
-            note = "The floors seem to hold, so try smaller export_mw and import_mw."
-            return envelopes.noted(note, status="limit")
         if any(self.model.envelopes.floor_mw.values()):
             return envelopes.noted("They break with every limit at its floor: lower the floors.")
         return envelopes.noted("They break even if the customers neither export nor import.")

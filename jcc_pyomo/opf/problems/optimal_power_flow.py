@@ -18,6 +18,7 @@ from jcc_pyomo.chance import Discrete, Distribution, Empirical, Gaussian
 from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.chance.engine import progress
 from jcc_pyomo.chance.single_solve import SolveSettings
+from jcc_pyomo.chance.truth.replay import Draws
 from jcc_pyomo.opf.model import streams
 from jcc_pyomo.opf.model.builder import Builder, Part
 from jcc_pyomo.opf.model.declarations import Row
@@ -277,7 +278,8 @@ class OptimalPowerFlow:
         active : iterable of Row, optional
             The rows to start with, as a classifier proposes them. Others join if they matter.
         time_limit : float, optional
-            In seconds. It stops the search; a dispatch is still certified after it.
+            In seconds, as for `jcc_pyomo.solve`. If no cheaper dispatch is certified in time, the
+            one that curtails everything is tried.
         truth : callable or Simulator, optional
             Your own power flow, to certify against: ``truth(dispatch, draws)`` returns each row's
             excess over its limit, shape (draws, rows), in the order of `rows`.
@@ -340,9 +342,10 @@ class OptimalPowerFlow:
             spread = np.sqrt(np.maximum((slopes * (law.cov @ slopes)).sum(axis=0), 1e-200))
             return special.ndtr(-room / spread)
         source = law.tuning if isinstance(law, Empirical) else law
-        n = len(source) if isinstance(source, np.ndarray) else _SCREENING_DRAWS
-        rng, exact = streams.stream(seed, streams.CHOOSING), isinstance(law, Discrete)
-        return monte_carlo.tally(policy, source, n, rng, "linear", exact).row_risk
+        n = len(law.tuning) if isinstance(law, Empirical | Discrete) else _SCREENING_DRAWS
+        draws = Draws.of(source, n, streams.stream(seed, streams.CHOOSING))
+        counted = monte_carlo.tally(policy, draws, "linear")
+        return np.concatenate([each.row_weight for each in counted.values()]) / draws.n
 
     @cached_property
     def _places(self) -> dict[Row, list[tuple[str, int]]]:

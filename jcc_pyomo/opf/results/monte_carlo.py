@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance import Discrete, Empirical
+from jcc_pyomo.chance import Empirical
 from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.chance.truth.protocol import TruthCertificate
-from jcc_pyomo.chance.truth.replay import Tally
+from jcc_pyomo.chance.truth.replay import Draws, Tally, replay, tallies
 from jcc_pyomo.opf.model.indexing import TOLERANCE
 from jcc_pyomo.opf.model.policy import Policy
 from jcc_pyomo.opf.model.streams import CHECKING, VALIDATING, stream
@@ -86,18 +87,12 @@ def _out_of_range(policy: Policy, source: Any) -> str:
     )
 
 
-def tally(
-    policy: Policy, source: Any, n: int, rng: np.random.Generator, physics: str, exact: bool
-) -> Tally:
-    """The violations in n draws of a law or rows of an array; with `exact`, in a law's points."""
+def tally(policy: Policy, draws: Draws, physics: str) -> dict[str, Tally]:
+    """Each group's violations in the draws."""
     indexing = policy.indexing
-    found = Tally({name: group.span for name, group in indexing.groups.items()})
-    points, n = (source.points, len(source.points)) if exact else (source, n)
-    weighted = exact and not source.equally_likely
-    for draws in policy.chunks(points, n, rng):
-        weights = source.probabilities[found.draws :][: len(draws)] if weighted else None
-        found.add(excess_beyond(policy, draws, physics, TOLERANCE * indexing.scale), weights)
-    return found
+    excess = partial(excess_beyond, policy, physics=physics, allowance=TOLERANCE * indexing.scale)
+    batches = replay(excess, draws, max(indexing.size, indexing.dimension))
+    return tallies(batches, {name: group.span for name, group in indexing.groups.items()})
 
 
 def validate(
@@ -114,14 +109,16 @@ def validate(
     confidence = checks.probability("confidence", confidence)
     n = draws_for(min(epsilon.values()), checks.probability("precision", precision), confidence)
     n = n if draws is None else checks.whole_number("draws", draws)
-    exact = isinstance(source, Discrete) and len(source.points) <= n
+    rng = stream(checks.whole_number("seed", seed, least=0), VALIDATING)
     if isinstance(source, Empirical):
         source = source.samples
-    if isinstance(source, np.ndarray):
-        source = source[: None if draws is None else n]
+    if isinstance(source, np.ndarray) and draws is None:
         n = len(source)
-    rng = stream(checks.whole_number("seed", seed, least=0), VALIDATING)
+    taken = Draws.of(source, n, rng)
     policy.linearization.failures.clear()
-    counted = tally(policy, source, n, rng, physics, exact)
-    found = {name: counted.certificate(name, e, confidence, exact) for name, e in epsilon.items()}
+    counted = tally(policy, taken, physics)
+    found = {
+        name: counted[name].certificate(each, confidence, taken.n, taken.exact)
+        for name, each in epsilon.items()
+    }
     return of_the_grid(found, policy, source, physics)

@@ -64,6 +64,7 @@ class NetFlowLimits:
         least = np.divide(floor, request, out=np.ones_like(floor), where=request > 0)
         bounds = {key: (low, 1) for key, low in zip(keys, least.ravel().tolist(), strict=True)}
         block.share = pyo.Var(keys, bounds=bounds, initialize=lambda _, *key: bounds[key][0])
+        builder.declared.safe_point += [(share, share.lb) for share in block.share.values()]
         share = table([block.share[direction, load] for load in labels] for direction in DIRECTIONS)
         limits = each(lambda part, mw: mw * part, share, request)
 

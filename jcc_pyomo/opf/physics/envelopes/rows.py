@@ -56,8 +56,6 @@ class EnvelopeRows:
         source = 1.0 if self._source is None else model.xi[self._source]
         self.terms = [*limits.flat, *indexing.expressions[0, self._rows.others], source]
         self.matrix, self.upper = np.zeros((indexing.size, len(self.terms))), np.ones(indexing.size)
-        #: Whether the last solve found that the floors can be held.
-        self.floors_hold = False
         #: The search behind the model's rows, and the latest that was captured.
         self._linearized: _DeferredSearch | None = None
         self._captured: _DeferredSearch | None = None

@@ -2,66 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
 
 from jcc_networks import NotConverged
-from jcc_pyomo.chance.single_solve import SolveSettings
-from jcc_pyomo.chance.truth.successive import SuccessiveLinearization
+from jcc_pyomo.chance.distributions import Law
+from jcc_pyomo.chance.truth import linearization
 from jcc_pyomo.opf.model.formulation import Formulation
 from jcc_pyomo.opf.model.linearization import Linearization
 from jcc_pyomo.opf.model.policy import Policy
-
-#: Converged steps, as shares of the set points. Tightening by draws removes what the larger leaves.
-_TOLERANCE, _TOLERANCE_BEFORE_TIGHTENING = 3e-4, 1e-2
-_SAME_COST = 1e-3
+from jcc_pyomo.opf.model.recourse import each
 
 
-class GridLinearization(SuccessiveLinearization):
+class GridLinearization(linearization.Linearization):
     """Keeps the formulation linearised at its own solution. It starts from the forecast."""
 
-    def __init__(
-        self, formulation: Formulation, law: Any, settings: SolveSettings, max_iterations: int
-    ) -> None:
-        if settings.method.promises:
-            super().__init__(settings, max_iterations, _TOLERANCE_BEFORE_TIGHTENING, _SAME_COST)
-        else:
-            super().__init__(settings, max_iterations, _TOLERANCE)
+    def __init__(self, formulation: Formulation, law: Law, max_iterations: int) -> None:
         self._formulation, self._mean = formulation, law.mean[None]
+        self.max_iterations = max_iterations
         self._sizes: np.ndarray | None = None
         self._forecast = self._at_mean(Policy(formulation.base, idle=True))
         if not self._move(formulation.base, self._forecast):
             formulation.apply(formulation.base)
+        self.point = formulation.linearization.set_points
 
     def solution(self) -> np.ndarray:
         return self._at_mean(Policy(self._formulation.linearization))
 
-    def linearized_at(self) -> np.ndarray:
-        return self._formulation.linearization.set_points
-
-    def centre(self) -> np.ndarray:
-        return self._formulation.mean_set_points()
+    def expressions(self) -> list[NumericValue]:
+        """The expected set points."""
+        formulation = self._formulation
+        return list(each(formulation.builder.at_mean, formulation.indexing.expressions).flat)
 
     def scale(self, solution: np.ndarray) -> np.ndarray:
         if self._sizes is None:
             self._sizes = super().scale(np.abs([solution, self._forecast]).max(axis=(0, 1)))
         return self._sizes
 
-    def linearize(self, point: np.ndarray) -> bool:
+    def move_to(self, point: np.ndarray) -> bool:
         return self._move(self._formulation.linearization, point)
-
-    def limit_moves(self, radius: np.ndarray | None, centre: np.ndarray) -> None:
-        if radius is None:
-            self._formulation.free_moves()
-        else:
-            self._formulation.limit_moves(centre, radius)
 
     def restart(self) -> bool:
         """A tangent at full output overstates the voltage at low output, so look from there too."""
         indexing = self._formulation.indexing
         curtailed = np.isin(indexing.devices, indexing.curtailed) & ~indexing.reactive
-        return bool(curtailed.any()) and self.linearize(self._forecast * ~curtailed)
+        return bool(curtailed.any()) and self.move_to(self._forecast * ~curtailed)
 
     def _at_mean(self, policy: Policy) -> np.ndarray:
         return policy.set_points(policy.outcomes(self._mean))[0]
@@ -74,5 +59,6 @@ class GridLinearization(SuccessiveLinearization):
                 self._formulation.apply(Linearization.at(old.indexing, old.state, there))
             except NotConverged:
                 continue
+            self.point = there
             return True
         return False

@@ -1,0 +1,159 @@
+"""One truth in the loop: its pilots, the risk that a certificate can show, and the next step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, Law
+from jcc_pyomo.chance.single_solve import Solved, SolveSettings
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.certificates import Evidence
+from jcc_pyomo.chance.truth.comparison import Comparison
+from jcc_pyomo.chance.truth.control import FAR, NEAR, AffineRows, Strata, likely_rows
+from jcc_pyomo.chance.truth.pilot import Pilot
+from jcc_pyomo.chance.truth.sampler import REFERENCE, TruthSampler
+from jcc_pyomo.chance.truth.shifts import LimitShifts, Step
+from jcc_pyomo.risk.sampling import Sampling
+
+#: A pilot is this share of the largest certificate: a glance where no row binds or time is short,
+#: the usual one, and one for a truth that the affine rows say little of.
+_GLANCE, _PILOT, _LARGE_PILOT = 1 / 64, 1 / 8, 1 / 2
+#: The share of epsilon that is left for a certificate's sampling error, beside the precision.
+_RESERVE = 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What a pilot showed of one constraint at one solution."""
+
+    epsilon: float
+    risk: float
+    #: The risk that an affordable certificate is likely to show within epsilon.
+    aim: float
+    evidence: Evidence
+
+    def passes(self, caution: float) -> bool:
+        """Whether the risk is within `caution` times the aim, or a little above."""
+        aim = caution * self.aim
+        return self.risk <= (aim + min(self.epsilon - aim, 2 * aim) / 4) * (1 + 1e-9)
+
+    def spends(self, caution: float) -> bool:
+        """Whether the risk is so close to that aim that no solve is worth the rest."""
+        aim = caution * self.aim
+        return self.risk >= aim - min(self.epsilon - aim, aim) / 3
+
+
+class Matching:
+    """The joint constraints that share one truth, and the shifts that match them to it."""
+
+    def __init__(
+        self, truth: BaseTruth, constraints: Sequence[Rows], settings: SolveSettings
+    ) -> None:
+        self.truth, self.sampler = truth, TruthSampler(truth, constraints, settings)
+        self._spends = settings.method.name == "optimal"
+        reserve = 0 if self.sampler.exact else settings.precision + _RESERVE / truth.effort
+        self._highest = 1 / (1 + reserve)
+        stand_in = self._stand_in(self.sampler.law) if self.sampler.paired else None
+        kept = self._highest if self._spends else 1
+        self.shifts = {r.name: LimitShifts(r, stand_in, kept * r.epsilon) for r in constraints}
+        self._limits = np.abs(np.concatenate([rows.limit for rows in constraints]))
+        self._pilot_share, self._stratify = _PILOT, self.sampler.paired
+        self._comparisons: dict[str, Comparison] = {}
+
+    def _stand_in(self, law: Law) -> Law | None:
+        """A distribution that is cheap for the method, and that keeps held-out samples unseen."""
+        if isinstance(law, Empirical):
+            return Discrete(law.tuning)
+        if self._spends and law.tail is None and not self.sampler.exact:
+            return Gaussian(law.mean, law.covariance)
+        return None
+
+    def compare(self, solved: Solved, confidence: float, glance: bool) -> dict[str, Finding]:
+        """Put a pilot sample through the truth, at the solution that is in the model."""
+        binds = any(solved.enforcement(name).binding.any() for name in self.shifts)
+        findings = self._compare(solved, confidence, _GLANCE if glance or not binds else None)
+        near = [f for f in findings.values() if f.aim / 2 < f.risk < 2 * f.epsilon]
+        unsure = any(f.evidence.error > (1 - self._highest) * f.epsilon / 2 for f in near)
+        if not glance and near and not binds:
+            findings = self._compare(solved, confidence, None)
+        elif not glance and unsure and self._pilot_share == _PILOT and self.sampler.has_more:
+            self._pilot_share = _LARGE_PILOT
+            findings = self._compare(solved, confidence, None)
+        return findings
+
+    def _compare(
+        self, solved: Solved, confidence: float, share: float | None
+    ) -> dict[str, Finding]:
+        sampler = self.sampler
+        parts = {name: (solved.rows(name), solved.part(name).w) for name in self.shifts}
+        binding = np.concatenate([solved.enforcement(name).binding for name in parts])
+        std = np.concatenate([rows.values(w).std for rows, w in parts.values()])
+        asked = binding | np.concatenate([likely_rows(*part) for part in parts.values()])
+        scale = np.maximum(self._limits, std) if self.truth.scale is None else self.truth.scale
+        scale = np.maximum(scale, 1e-12)
+        random = std > 1e-9 * scale
+        strata = self._strata(parts, asked & random) if random[binding].all() else None
+
+        draws, batches = sampler.pilot((share or self._pilot_share) * sampler.largest(), strata)
+        pilot, findings = Pilot(batches, draws.n, asked), {}
+        at_the_mean = solved.result.method == "deterministic"
+        size = None if sampler.exact or sampler.sampled else draws.n
+        for number, (name, span) in enumerate(sampler.spans.items()):
+            found = Comparison(
+                *parts[name], pilot.part(span), binding[span], scale[span], size, at_the_mean
+            )
+            if sampler.paired and size and not share:
+                stream = sampler.stream(REFERENCE, number)
+                sampling = Sampling(stream, found.epsilon, precision=sampler.control_precision)
+                found.reduce_variance(
+                    sampler.law, sampler.reference, self.shifts[name].factor, sampling
+                )
+            if strata is not None and found.fails_in(pilot.weights > 1.5 / draws.n):
+                strata, self._stratify = None, False
+            evidence = Evidence(found.risk, found.error, found.mismatch, found.control, strata)
+            aim = self._aim(name, evidence, confidence)
+            findings[name] = Finding(sampler.epsilon[name], found.risk, aim, evidence)
+            self._comparisons[name] = found
+        return findings
+
+    def _strata(
+        self, parts: Mapping[str, tuple[Rows, np.ndarray]], guides: np.ndarray
+    ) -> Strata | None:
+        """Strata by the `guides` among the rows, if they would save draws."""
+        sampler = self.sampler
+        saves = (NEAR + FAR) * sum(sampler.epsilon.values()) < 1
+        if not (self._stratify and saves and guides.any()) or sampler.exact or sampler.sampled:
+            return None
+        indices = {name: np.flatnonzero(guides[span]) for name, span in sampler.spans.items()}
+        return Strata([AffineRows(*parts[name], i) for name, i in indices.items() if len(i)])
+
+    def _aim(self, name: str, evidence: Evidence, confidence: float) -> float:
+        """The risk that an affordable certificate is likely to show within epsilon."""
+        sampler, epsilon = self.sampler, self.sampler.epsilon[name]
+        if sampler.exact:
+            return epsilon
+        outlook = evidence.outlook(sampler.control_precision)
+        highest = outlook.highest_risk(epsilon, sampler.planned_design(), confidence)
+        return min(max(highest - evidence.error / 2, highest / 2), self._highest * epsilon)
+
+    def steps(self, findings: Mapping[str, Finding], caution: float) -> dict[str, Step]:
+        """From the last pilot, the steps that put each risk at `caution` times its aim."""
+        return {
+            name: self.shifts[name].step_for(found, caution * findings[name].aim, self._spends)
+            for name, found in self._comparisons.items()
+        }
+
+    def learn_slopes(self) -> bool:
+        """Tell the truth where the binding rows failed in the pilot. True if slopes changed."""
+        if not self.truth.learns_slopes:
+            return False
+        draws, rows = [], []
+        for name, found in self._comparisons.items():
+            failing, index = found.failing_draws(self.shifts[name].factor)
+            draws.append(failing)
+            rows.append(self.sampler.spans[name].start + index)
+        return any(map(len, rows)) and self.truth.fails_at(np.vstack(draws), np.concatenate(rows))

@@ -1,0 +1,193 @@
+"""Proposals for the loop: solves of the shifted rows, with tangents that follow the solution."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+
+from jcc_pyomo.chance.compile.model_cache import NO_SLOPES
+from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.engine.budget import Budget
+from jcc_pyomo.chance.engine.calibration import require_samples
+from jcc_pyomo.chance.engine.progress import log_round
+from jcc_pyomo.chance.methods.base import Method
+from jcc_pyomo.chance.single_solve import Solved, SolveSettings, solve_once
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.linearization import TangentDriver
+from jcc_pyomo.chance.truth.matching import Matching
+from jcc_pyomo.chance.truth.others import AffineConstraint
+from jcc_pyomo.chance.truth.shifts import Step
+from jcc_solvers import Program
+
+#: The most times that truths may revise the model in one solve. The built-in ones take a few.
+_REVISIONS = 100
+#: How often a step that leaves no solution is halved in one solve.
+_RETREATS = 8
+_FAR_LIMIT = 1e8
+_EFFORT = ("iterations", "solver_iterations", "setup_seconds", "solve_seconds")
+
+
+class Proposer:
+    """Solves the model as the truths have shaped it. Nothing here is certified.
+
+    Attributes
+    ----------
+    matchings : list of Matching
+    others : dict of AffineConstraint
+        Both are known from the first solve on.
+    last : Solved
+        The latest solve.
+    effort : dict
+        The solver's calls, iterations and seconds so far.
+    """
+
+    last: Solved
+
+    def __init__(
+        self,
+        model: BlockData,
+        truths: Sequence[BaseTruth],
+        settings: SolveSettings,
+        without_rows: bool = False,
+    ) -> None:
+        """`without_rows`, the solver sees no limit on the rows that have a truth."""
+        self._lifted = _FAR_LIMIT * without_rows
+        self._model, self._truths, self._settings = model, truths, settings
+        corrected = settings.method.promises and any(truth.names for truth in truths)
+        self._drivers = [
+            TangentDriver(model, truth.linearization, corrected)
+            for truth in truths
+            if truth.linearization is not None
+        ]
+        self.matchings: list[Matching] = []
+        self.others: dict[str, AffineConstraint] = {}
+        self._level = 1.0
+        self.effort: dict[str, Any] = dict.fromkeys(_EFFORT, 0)
+        #: The solution at which the shifts were measured.
+        self.anchor: Solved | None = None
+        self._sloped = {n: t.sloped for t in truths if t.sloped for n in t.names} or NO_SLOPES
+        self._memory: dict[Hashable, object] = {}
+        self._solves = self._revisions = self._retreats = 0
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether no tangent will move, unless the solution does."""
+        return all(driver.is_done for driver in self._drivers)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether that is so because they came to rest, and not because they ran out of moves."""
+        return self._revisions < _REVISIONS and all(driver.at_rest for driver in self._drivers)
+
+    @property
+    def cycled(self) -> bool:
+        """Whether move limits had to damp a cycle."""
+        return any(driver.cycled for driver in self._drivers)
+
+    @property
+    def uses_samples(self) -> bool:
+        """Whether some constraint is certified on held-out samples."""
+        truths = any(each.sampler.sampled for each in self.matchings)
+        return truths or any(each.sampled for each in self.others.values())
+
+    def solve(
+        self, method: Method, seconds: float, *, recover: bool = True, trial: bool = False
+    ) -> Solved:
+        """One solution, after the truths' revisions. The method may search for so many seconds.
+
+        To `recover` from a solve with no solution, the move limits widen, then the last step is
+        halved, and then the tangent steps back. A `trial` solve is not kept as the `last`.
+        """
+        settings = self._settings
+        if any(truth.names for truth in self._truths):
+            settings = replace(settings, method=method, budget=Budget(max(seconds, 0)), draft=True)
+        while True:
+            solved = self._solve_once(settings)
+            self.last = self.last if trial else solved
+            if sum(truth.revise(solved) for truth in self._truths) and self._may_revise():
+                continue
+            if solved.status not in ("infeasible", "limit") or not (recover and self._recover()):
+                return solved
+
+    def take(self, steps: Mapping[str, Step], overshoot: float, caution: float) -> None:
+        """Let the next solve make these steps."""
+        self._level = caution
+        for each in self.matchings:
+            for name, shifts in each.shifts.items():
+                shifts.take(steps[name], overshoot)
+
+    def scale_risk(self, steps: Mapping[str, Step], level: float) -> None:
+        """The same, with every risk at `level` times its aim. Only samples may go above it."""
+        self._level = level
+        for each in self.matchings:
+            for name, shifts in each.shifts.items():
+                shifts.scale_risk(steps[name], level if each.sampler.sampled else min(level, 1))
+
+    def _may_revise(self) -> bool:
+        self._revisions += _REVISIONS if self._settings.budget.out_of_time else 1
+        return self._revisions < _REVISIONS
+
+    def follow(self, solved: Solved) -> bool:
+        """Move every tangent to a solution. True if all are near enough for pilots to begin."""
+        for driver in self._drivers:
+            driver.follow(solved.cost)
+        return all(driver.is_near for driver in self._drivers)
+
+    def finish(self) -> None:
+        """Take the move limits out of the model."""
+        for driver in self._drivers:
+            driver.finish()
+
+    def _recover(self) -> bool:
+        if sum(driver.widen() for driver in self._drivers):
+            return True
+        self._retreats += self.anchor is not None
+        if self._retreats > _RETREATS:
+            return False
+        shifts = [shift for each in self.matchings for shift in each.shifts.values()]
+        return bool(sum(s.halve() for s in shifts) or sum(d.step_back() for d in self._drivers))
+
+    def _solve_once(self, settings: SolveSettings) -> Solved:
+        if self.anchor is not None:
+            self.anchor.load()
+        solved = solve_once(
+            self._model, settings, self._restated, self._memory, sloped=self._sloped
+        )
+        self._solves += 1
+        for name in _EFFORT:
+            self.effort[name] += getattr(solved.result, name)
+        log_round(f"round {self._solves}", solved.result, self._settings.budget.started)
+        return solved
+
+    def _restated(self, constraints: list[Rows], program: Program) -> list[Rows]:
+        """The constraints as the solver is to see them."""
+        if not self._solves and not self.matchings:
+            self._begin({rows.name: rows for rows in constraints})
+        ends = np.cumsum([rows.width for rows in constraints])
+        weights = np.split(program.start_outputs(), ends) if self.anchor else [ends] * len(ends)
+        restated = {}
+        for rows, w in zip(constraints, weights, strict=False):
+            if rows.name in self.others:
+                restated[rows.name] = self.others[rows.name].restated(rows, self._level)
+            for each in (each for each in self.matchings if rows.name in each.shifts):
+                learned = each.truth.restated(replace(rows, limit=rows.limit + self._lifted))
+                restated[rows.name] = each.shifts[rows.name].shifted(learned, w)
+        return [restated.get(rows.name, rows) for rows in constraints]
+
+    def _begin(self, constraints: dict[str, Rows]) -> None:
+        laws = {name: t.distribution for t in self._truths for name in t.names}
+        if laws and self._settings.method.promises:
+            targets = [replace(r, law=laws.get(r.name) or r.law) for r in constraints.values()]
+            confidence = self._settings.confidence
+            require_samples(targets, 1 - (1 - confidence) / 2, confidence)
+        for truth in self._truths:
+            if own := [constraints.pop(name) for name in truth.names if name in constraints]:
+                self.matchings.append(Matching(truth, own, self._settings))
+        if self.matchings:
+            self.others = {
+                n: AffineConstraint(rows, self._settings) for n, rows in constraints.items()
+            }

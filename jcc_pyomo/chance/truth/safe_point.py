@@ -1,0 +1,53 @@
+"""The last resort of a solve: a point that the model's author knows to be safe, such as PV off."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+
+from jcc_pyomo.chance.engine.restoring import restored_on_error
+from jcc_pyomo.chance.methods.boole import Boole
+from jcc_pyomo.chance.result import Result
+from jcc_pyomo.chance.single_solve import SolveSettings
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.certificates import Evidence
+from jcc_pyomo.chance.truth.certifier import Certifier
+from jcc_pyomo.chance.truth.proposals import Proposer
+
+
+def at_safe_point(
+    model: BlockData,
+    settings: SolveSettings,
+    truths: Sequence[BaseTruth],
+    values: Sequence[tuple[VarData, float]],
+) -> Result | None:
+    """The solution with these variables at these values, if it can be certified.
+
+    Rows that have a truth are left out of the solve, as their tangents may be far off here.
+    """
+    proposer = Proposer(model, truths, replace(settings, method=Boole()), without_rows=True)
+    certifier, free = Certifier(proposer, settings), [each for each in values if not each[0].fixed]
+    with restored_on_error(model) as restore:
+        try:
+            for variable, value in free:
+                variable.fix(value)
+            solved = proposer.solve(Boole(), 0, recover=False)
+        finally:
+            for variable, _ in free:
+                variable.unfix()
+        # The first plan expects no violation, and takes few draws. The second allows for many.
+        for share in (0, 0.8) if solved.found and proposer.matchings else ():
+            evidence = {r.name: Evidence(share * r.epsilon) for r in solved.constraints}
+            found = certifier.certify(solved, evidence, settings.budget.spend(1 / 2))
+            if found.holds or any(e.estimate > e.epsilon for e in found.certificates.values()):
+                break
+            if any(each.sampler.sampled or each.sampler.exact for each in proposer.matchings):
+                break
+        note = "The search found no certified solution, so this is the safe point of the parts."
+        if (result := certifier.result(solved, [note])).ok:
+            return replace(result, seconds=settings.budget.elapsed)
+        restore()
+    return None

@@ -1,0 +1,240 @@
+"""A user's simulator during one solve: its answers are checked, and its slopes are learned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+
+from jcc_pyomo import deadline
+from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.matrices import dense
+from jcc_pyomo.chance.single_solve import Solved
+from jcc_pyomo.chance.truth.base import BaseTruth
+from jcc_pyomo.chance.truth.linearization import Linearization
+from jcc_pyomo.chance.truth.protocol import Simulator, Truth
+
+#: The most draws in one call of a user's function: what one exception can waste.
+_BATCH = 500
+#: A simulator that raises for so many draws, and answers none, is broken.
+_HOPELESS = 50
+#: The draws that show a simulator's units and whether it repeats itself, and those that each
+#: row's slopes are averaged over.
+_PROBES, _ANCHORS = 32, 8
+#: Slopes are learned for at most so many variables, as each takes a call in every round.
+MOST_SLOPES = 200
+#: A relative change of the slopes that is worth another solve. The cost is flat near them.
+_NEW_SLOPES = 0.05
+
+
+class CheckedSimulator:
+    """A user's truth, whose answers are checked and whose exceptions become NaN.
+
+    Attributes
+    ----------
+    max_calls : float
+    note : str
+        A sentence on the first exception, if there was one.
+    """
+
+    def __init__(
+        self, given: object, keys: Sequence[Hashable], vectors: Mapping[str, slice] | None = None
+    ) -> None:
+        self.truth: Any = given if isinstance(given, Truth) else Simulator(given)  # type: ignore[arg-type]
+        self._keys, self._vectors = list(keys), vectors or {}
+        self.max_calls: float = getattr(self.truth, "max_calls", None) or math.inf
+        self._batch = int(min(_BATCH, max(self.max_calls / 50, 1)))
+        self.max_calls -= self._batch  # one batch may be simulated twice
+        self._answered, self._raised, self.note = False, 0, ""
+
+    def excess(self, decision: object, draws: np.ndarray) -> np.ndarray:
+        """After the first exception, draws go one at a time, so that only the faulty ones fail."""
+        n, first = len(draws), 0
+        found = np.empty((n, len(self._keys)))
+        while first < n:
+            deadline.check()
+            part = slice(first, min(first + self._batch, n))
+            try:
+                answer = self.truth.excess(decision, self._as_given(draws[part].copy()))
+                self._answered = True
+            except Exception as error:
+                self._raised += 1
+                if not self._answered and self._raised >= min(_HOPELESS, self.max_calls):
+                    error.add_note(f"The simulator raised for all of its first {first + 1} draws.")
+                    raise
+                self.note = self.note or f"The simulator raised {error!r}."
+                if self._batch > 1:
+                    self._batch = 1
+                    continue
+                answer = np.full((1, len(self._keys)), np.nan)
+            found[part], first = self._checked(answer, part.stop - first), part.stop
+        return found
+
+    def repeats(self, decision: object, draws: np.ndarray) -> bool:
+        """Whether it gives the same answer twice for these draws."""
+        first, second = (self.excess(decision, draws) for _ in range(2))
+        noise = 1e-9 * np.nanmax(np.abs(first), initial=0)
+        return np.allclose(first, second, rtol=0, atol=noise, equal_nan=True)
+
+    def _as_given(self, draws: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
+        if len(self._vectors) < 2:
+            return draws
+        return {name: draws[:, columns] for name, columns in self._vectors.items()}
+
+    def _checked(self, answer: Any, n: int) -> np.ndarray:
+        rows, columns = len(self._keys), list(getattr(answer, "columns", ()))
+        if len(columns) == rows and set(columns) == set(self._keys):
+            place = {key: number for number, key in enumerate(columns)}
+            answer = answer.iloc[:, [place[key] for key in self._keys]]
+        if columns and all(dtype.kind in "fiu" for dtype in answer.dtypes):
+            answer = answer.astype(float)  # pandas' NA becomes NaN
+        array = np.asarray(answer)
+        if array.dtype.kind not in "fiu":
+            raise TypeError(
+                "The truth must return numbers: each row's value less its limit, got "
+                f"{array.dtype}. True or False would not say how far a row is from its limit."
+            )
+        if array.shape != (n, rows) and not (rows == 1 and array.shape == (n,)):
+            raise ValueError(
+                f"The truth must return shape ({n}, {rows}), a line for each draw and a "
+                f"column for each row, got {array.shape}."
+            )
+        return array.reshape(n, rows)
+
+
+class _Decisions(Linearization):
+    """The variables as coordinates, for move limits. `SimulatedTruth` takes the slopes itself."""
+
+    def __init__(self, variables: Sequence[VarData]) -> None:
+        self._variables = variables
+        self.point = np.array([variable.value or 0.0 for variable in variables], dtype=float)
+
+    def expressions(self) -> Sequence[VarData]:
+        return self._variables
+
+    def move_to(self, point: np.ndarray) -> bool:
+        self.point = point
+        return True
+
+
+class SimulatedTruth(BaseTruth):
+    """The ``truth=`` of one joint constraint.
+
+    Each row's excess is brought to the row's own unit, by the ratio of their standard deviations.
+    Its slopes in the decision are finite differences at the draws where the row fails, and the
+    row gets a linear term that makes up the difference from its own.
+    """
+
+    def __init__(
+        self, model: BlockData, name: str, simulator: CheckedSimulator, variables: list[VarData]
+    ) -> None:
+        self._model, self._simulator, self.names = model, simulator, (name,)
+        self._probes = int(min(_PROBES, simulator.max_calls // 50 + 2))
+        self.max_calls = simulator.max_calls - 3 * self._probes
+        self._solved: Solved | None = None
+        self._unit: np.ndarray | None = None
+        self._added: np.ndarray | None = None
+        # One variable has no direction to get wrong, and a truth that relinearises has its own.
+        self._relinearize = getattr(simulator.truth, "relinearize", None)
+        self._needs_slopes = len(variables) > 1 and self._relinearize is None
+        affordable = len(variables) <= min(MOST_SLOPES, self.max_calls / 100 / _ANCHORS)
+        if self._needs_slopes and affordable:
+            self.sloped = variables
+            self.linearization = _Decisions([each for each in variables if not each.is_integer()])
+
+    @property
+    def caveat(self) -> str:  # type: ignore[override]
+        if self.learns_slopes or not self._needs_slopes:
+            return ""
+        cause = "there are too many variables" if self.repeatable else "it does not repeat itself"
+        return f"The simulator's slopes in the decision were not learned, as {cause}."
+
+    @property
+    def note(self) -> str:  # type: ignore[override]
+        return self._simulator.note
+
+    def revise(self, solved: Solved) -> bool:
+        if self._relinearize is not None and self._relinearize(self._model, solved.result):
+            return True
+        if solved.found:
+            self._solved = solved
+            if self._unit is None:
+                self._probe(solved.rows(self.names[0]))
+        return False
+
+    def _probe(self, rows: Rows) -> None:
+        draws = rows.law.sample(self._probes, np.random.default_rng(0))
+        self.repeatable = self._simulator.repeats(self._model, draws)
+        self.learns_slopes = self.repeatable and bool(self.sloped)
+        self._unit = np.ones(len(rows))
+        true, modelled = (
+            np.ma.masked_invalid(e(draws)).std(axis=0) for e in (self.excess, self._modelled)
+        )
+        ratio = np.ma.filled(true / modelled, 1.0)
+        self._unit = np.where((ratio > 0) & (modelled > 1e-9 * np.abs(rows.limit)), ratio, 1.0)
+
+    def excess(self, draws: np.ndarray) -> np.ndarray:
+        assert self._solved is not None
+        key = self._solved.rows(self.names[0]).key_of_row
+        truth = self._simulator.excess(self._model, draws)[:, key] / self._unit
+        # A two-sided row has one answer, which goes to the side that is nearer in the model.
+        if len(lower := np.flatnonzero(key[:-1] == key[1:])):
+            modelled = self._modelled(draws)
+            far = np.zeros(truth.shape, dtype=bool)
+            far[:, lower] = modelled[:, lower + 1] > modelled[:, lower]
+            far[:, lower + 1] = ~far[:, lower]
+            truth = np.where(far, np.minimum(np.minimum(modelled, truth), 0), truth)
+        return truth
+
+    def _modelled(self, draws: np.ndarray) -> np.ndarray:
+        assert self._solved is not None
+        rows, w = self._solved.rows(self.names[0]), self._solved.compiled.program.start_outputs()
+        first = sum(
+            each.width for each in self._solved.constraints[: self._solved.number(rows.name)]
+        )
+        return rows.excess(w[first : first + rows.width], draws)
+
+    def fails_at(self, draws: np.ndarray, rows: np.ndarray) -> bool:
+        assert self._solved is not None and self.linearization is not None
+        size = len(self._solved.rows(self.names[0]))
+        own = (np.flatnonzero(rows == row) for row in np.unique(rows))
+        chosen = np.concatenate([each[:: math.ceil(len(each) / _ANCHORS)] for each in own])
+        draws, rows, each = draws[chosen], rows[chosen], np.arange(len(chosen))
+
+        def mean_excess() -> np.ndarray:
+            """In truth and in the model, by row, at its own draws."""
+            both = (e(draws)[each, rows] for e in (self.excess, self._modelled))
+            return np.array([np.bincount(rows, e, size) for e in both]) / count
+
+        count = np.maximum(np.bincount(rows, minlength=size), 1)
+        here, scale = (
+            mean_excess(),
+            self.linearization.scale(np.array([each.value for each in self.sloped])),
+        )
+        slopes = np.zeros((2, size, len(self.sloped)))
+        for j, variable in enumerate(self.sloped):
+            value = variable.value
+            step = 1 if variable.is_integer() else 1e-3 * scale[j]
+            step *= -1 if variable.ub is not None and value + step > variable.ub else 1
+            variable.set_value(value + step, skip_validation=True)
+            slopes[:, :, j] = (mean_excess() - here) / step
+            variable.set_value(value, skip_validation=True)
+        self.spare_calls += len(draws) * (len(self.sloped) + 1)
+        missing = np.nan_to_num(slopes[0] - slopes[1])
+        missing[~np.any(slopes[0], axis=1)] = 0  # a truth that moves in steps shows no slope
+        self._added = missing + (0 if self._added is None else self._added)
+        change, whole = (
+            np.linalg.norm(np.nan_to_num(s) * scale, axis=1) for s in (missing, slopes[0])
+        )
+        return bool(np.any(change > _NEW_SLOPES * whole))
+
+    def restated(self, rows: Rows) -> Rows:
+        if self._added is None:
+            return rows
+        fixed = dense(rows.coefficients.fixed).copy()
+        fixed[:, -len(self.sloped) :] += self._added
+        return rows.with_fixed(fixed)
