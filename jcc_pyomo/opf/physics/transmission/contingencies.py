@@ -22,7 +22,9 @@ _INJECTING = {
 _ONLY_SINGLE = "Only the outage of one line or transformer at a time is secured."
 
 
-def chosen_outages(flow: DCPowerFlow, contingencies: object) -> tuple[np.ndarray, list[Hashable]]:
+def chosen_outages(
+    flow: DCPowerFlow, contingencies: object
+) -> tuple[np.ndarray, list[tuple[str, Hashable]]]:
     """The positions of the branches to take out, and the islanding ones that "n-1" leaves out."""
     branches = flow.grid.branches.index
     if contingencies is None:

@@ -82,7 +82,7 @@ class FlowModel(ABC):
         self.unit_directions = sparse.eye_array(self.grid.size, format="csc")[:, self.nodes]
         self.mean_set_points = each(builder.at_mean, injections.expressions)
         self.rating_mva = self.grid.branches.rating_mva.to_numpy()
-        self.islanding: list[Hashable] = []
+        self.islanding: list[tuple[str, Hashable]] = []
 
     def fixed_injections(self) -> np.ndarray:
         """The complex power, by step and node, of the devices that the model does not move."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from jcc_pyomo.opf.toolkit import DEFAULT_GROUP, Builder, inputs, read, stages, 
 _ROUNDING = 1e-7
 
 #: One number for all units, a sequence in their order, or a mapping by name or (table, element).
-ByUnit = float | Sequence[float] | np.ndarray | Mapping | pd.Series | None
+ByUnit: TypeAlias = float | Sequence[float] | np.ndarray | Mapping | pd.Series | None
 
 
 @dataclass(frozen=True, kw_only=True)
