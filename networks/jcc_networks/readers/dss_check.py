@@ -229,7 +229,7 @@ def cut_off_notes(feeder: Feeder, grid: Grid) -> list[str]:
 def _newton_step(equations: Equations, voltage: np.ndarray, power: np.ndarray) -> np.ndarray:
     """The mismatch of the currents, as the change of the voltages that would remove it."""
     system, x = RealSystem(equations), np.concatenate([voltage.real, voltage.imag])
-    mismatch = system.linear @ x - system.scatter @ system.response_at(system.gather @ x, power)
+    mismatch = system.linear @ x - system.scatter @ system.response(system.gather @ x, power)
     return system.voltage(OperatingPoint(system, x, power).jacobian.solve(mismatch * system.free))
 
 
