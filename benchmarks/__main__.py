@@ -45,7 +45,9 @@ COMMANDS = {
         f"-m benchmarks.backtest DATA --only {part}"
         for part in ("builtin", "paper", "errors", "ahead")
     ],
+    "benchmarking.md": ["-m benchmarks.corpus", "-m benchmarks.corpus.generated"],
     "performance.md": [
+        "-m benchmarks.waits",
         "-m benchmarks.speed",
         "-m benchmarks.backtest DATA --only length",
         "-m benchmarks.solvers --figure docs/figures/profiles.png",

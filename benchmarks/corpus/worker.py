@@ -76,7 +76,8 @@ def trial(build, violations, **settings):
         )
 
 
-def _serve(connection, cpu_clock):
+def _serve(connection, parents_end, cpu_clock):
+    parents_end.close()  # so that this process ends if the parent is killed
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
@@ -146,6 +147,7 @@ class Worker:
     def _start(self):
         context = multiprocessing.get_context("fork")  # so that a new process needs no imports
         self._connection, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end, self._cpu_clock))
+        arguments = far_end, self._connection, self._cpu_clock
+        self._process = context.Process(target=_serve, args=arguments)
         self._process.start()
         far_end.close()
