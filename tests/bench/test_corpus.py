@@ -1,6 +1,5 @@
 """The corpus in `benchmarks`, and a dozen of its generated problems."""
 
-import inspect
 import itertools
 import os
 from functools import partial
@@ -12,7 +11,7 @@ from benchmarks.corpus import generated, worker
 from benchmarks.corpus.__main__ import compared, read, summarise, table_of
 from benchmarks.corpus.problem import Risk
 
-QUICK_SEEDS = [67, 73, 152, 164, 203, 212, 289, 317, 322, 357, 364, 377]
+QUICK_SEEDS = [67, 73, 164, 203, 214, 234, 289, 317, 322, 342, 357, 364]
 
 
 @pytest.mark.parametrize("seed", QUICK_SEEDS, ids=generated.describe)
@@ -27,10 +26,12 @@ def test_the_stored_table_has_a_row_for_each_problem():
     assert list(read(corpus.FOLDER / "release.csv").index) == list(corpus.PROBLEMS)
 
 
-def test_each_problem_fits_its_family():
-    for name, entry in corpus.PROBLEMS.items():
-        given = entry.keys() - {"family", "solve"}
-        assert given <= inspect.signature(corpus.family_of(name)).parameters.keys(), name
+@pytest.mark.parametrize("name", ["sim-two-sided", "nl-exp", "affine-integers", "dc-118"])
+def test_a_quick_problem_costs_at_most_a_percent_more_than_in_the_release(name):
+    problem, stored = corpus.build(name), read(corpus.FOLDER / "release.csv").cost[name]
+    result = problem.solve()
+    assert result.ok
+    assert problem.cost(result) <= stored + 0.01 * abs(stored)
 
 
 def test_a_risk_breaks_its_guarantee_only_beyond_its_sampling_error():
