@@ -29,6 +29,8 @@ _STANDARDS: dict[str, dict[str, Any]] = {
     # A power factor of 0.9 at the rated apparent power: 0.484 of the rated active power.
     "vde4105": {"volt_var": [(0.93, 0.436), (0.97, 0.0), (1.03, 0.0), (1.07, -0.436)]},
 }
+# IEEE 1547 asks for no reactive power below this share of the rating, and no code does at night.
+_DARK_PU = 0.05
 _CHOICES = {
     "var_reference": ("rating", "available"),
     "watt_reference": ("rating", "available"),
@@ -111,6 +113,8 @@ class InverterControl:
     def standard(cls, name: str, *, volt_watt: bool = False, **settings: Any) -> InverterControl:
         """The default volt-var curve of a grid code, and its volt-watt curve if asked for.
 
+        It gives no reactive power below 5% of its rating, unless ``vars_from_p_pu=0``.
+
         Parameters
         ----------
         name : {"ieee1547", "as4777", "vde4105"}
@@ -126,7 +130,7 @@ class InverterControl:
                 f"volt_watt must be True or False; got {volt_watt!r}. "
                 "For a curve of your own, use InverterControl(volt_var=..., volt_watt=...)."
             )
-        fields = dict(_STANDARDS[name])
+        fields = _STANDARDS[name] | {"vars_from_p_pu": _DARK_PU}
         if not volt_watt:
             fields.pop("volt_watt", None)
         elif "volt_watt" not in fields:
