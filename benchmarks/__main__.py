@@ -28,7 +28,12 @@ COMMANDS = {
         "-m benchmarks.controls DATA",
     ],
     "parts.md": ["examples/horizon.py", "examples/what_controls_save.py"],
-    "envelopes.md": ["-m benchmarks.envelopes DATA", "-m benchmarks.hosting_capacity"],
+    "envelopes.md": [
+        "-m benchmarks.envelopes DATA",
+        "-m benchmarks.random_envelopes",
+        "-m benchmarks.envelope_speed",
+        "-m benchmarks.hosting_capacity",
+    ],
     "transmission.md": [
         "-m benchmarks.transmission --costs",
         "-m benchmarks.transmission",

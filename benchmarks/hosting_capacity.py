@@ -1,9 +1,10 @@
 """Hosting capacity against bisection over plain AC Monte Carlo.
 
-python -m benchmarks.hosting_capacity [--draws N]
+python -m benchmarks.hosting_capacity [--draws N] [--of pv load]
 """
 
 import argparse
+import itertools
 import time
 
 import numpy as np
@@ -28,8 +29,11 @@ def load_and_sun(net):
     return jcc.Sampler(draw)
 
 
-def by_bisection(net, buses, law, v_max, draws, epsilon=EPSILON):
-    """The total size of equal PV systems whose share of violating draws is epsilon."""
+def by_bisection(net, buses, law, v_max, draws, epsilon=EPSILON, v_min=0.0, sign=1):
+    """The total size of equal PV systems whose share of violating draws is epsilon.
+
+    With a `sign` of -1 they draw their power, as load does.
+    """
     before = len(net.sgen)
     for bus in buses:
         net = add_pv(net, bus, 1 / len(buses), sn_mva=1e3)
@@ -39,11 +43,12 @@ def by_bisection(net, buses, law, v_max, draws, epsilon=EPSILON):
         [sample[:, :-1] * (loads.q_mvar / loads.p_mw).to_numpy(), np.zeros((draws, len(new)))]
     )
     limits = np.r_[np.full(len(voltages), v_max), np.full(len(grid.loadings()), 100.0)]
+    least = np.r_[np.full(len(voltages), v_min), np.zeros(len(grid.loadings()))]
 
     def too_large(mw):
-        p = np.hstack([sample[:, :-1], mw * sample[:, -1:] * new.p_mw.to_numpy()])
+        p = np.hstack([sample[:, :-1], sign * mw * sample[:, -1:] * new.p_mw.to_numpy()])
         values, _ = grid.flows([voltages, grid.loadings()], [*loads.device, *new.device], p, q)
-        return np.mean(~(values <= limits).all(axis=1)) > epsilon
+        return np.mean(~((least <= values) & (values <= limits)).all(axis=1)) > epsilon
 
     low, high = 0.0, 0.25
     while not too_large(high):
@@ -57,7 +62,8 @@ def by_bisection(net, buses, law, v_max, draws, epsilon=EPSILON):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--draws", type=int, default=20_000)
-    draws = parser.parse_args().draws
+    parser.add_argument("--of", nargs="+", choices=["pv", "load"], default=["pv", "load"])
+    options = parser.parse_args()
     cases = [
         ("IEEE 37", ieee37(pv_mw=0, load_scaling=1), ["741"], 1.05),
         ("IEEE 37, three-phase", ieee37_three_phase(pv_mw=0, load_scaling=1), ["736", "741"], 1.05),
@@ -65,14 +71,17 @@ def main():
         ("CIGRE medium voltage", pn.create_cigre_network_mv(), [11], 1.10),
     ]
     rows = []
-    for name, net, buses, v_max in cases:
+    for of, (name, net, buses, v_max) in itertools.product(options.of, cases):
         law, started = load_and_sun(net), time.process_time()
-        found = jcc.HostingCapacity(net, buses, EPSILON, v_max, proportions=1).solve(law)
+        v_min, sign = (0.95, -1) if of == "load" else (None, 1)
+        problem = jcc.HostingCapacity(net, buses, EPSILON, v_max, v_min, proportions=1, of=of)
+        found = problem.solve(law)
         solved = time.process_time()
-        reference = by_bisection(net, buses, law, v_max, draws)
+        reference = by_bisection(net, buses, law, v_max, options.draws, EPSILON, v_min or 0, sign)
         rows.append(
             {
                 "feeder": name,
+                "of": of,
                 "binding": found.binding_limit,
                 "MW": round(found.total_mw, 4),
                 "bisection MW": round(reference, 4),

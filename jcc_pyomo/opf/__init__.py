@@ -12,7 +12,12 @@ from jcc_pyomo.opf.parts.costs import (
     SubstationCost,
 )
 from jcc_pyomo.opf.parts.curtailment import Caps, Curtailment
-from jcc_pyomo.opf.parts.limits import LineToLineLimits, LoadingLimits, VoltageLimits
+from jcc_pyomo.opf.parts.limits import (
+    LineToLineLimits,
+    LoadingLimits,
+    UnbalanceLimits,
+    VoltageLimits,
+)
 from jcc_pyomo.opf.parts.reactive import ReactivePower
 from jcc_pyomo.opf.parts.storage import Storage
 from jcc_pyomo.opf.physics.feeder.ac_block import ACPowerFlow
@@ -58,6 +63,7 @@ __all__ = [
     "SuccessivePhysics",
     "TransmissionDispatch",
     "TransmissionLimits",
+    "UnbalanceLimits",
     "Uncertainty",
     "VoltageLimits",
     "VoltageRegulation",

@@ -13,14 +13,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jcc_networks import selection
+from jcc_networks import meters, selection
 from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS, Circuit, find_rows
 from jcc_networks.controls.feedback import port_response
 from jcc_networks.flows import FlowResult, PowerFlow, SolvedState
 from jcc_networks.kernel.loading import load_kernel
 from jcc_networks.load_flow.equations import Equations, RealSystem
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
-from jcc_networks.quantities import ActivePower, Magnitudes, Quantity, substation_power
+from jcc_networks.quantities import (
+    ActivePower,
+    Magnitudes,
+    Phasors,
+    Quantity,
+    Unbalance,
+    substation_power,
+)
 from jcc_networks.readers.sources import (
     compile_network,
     coordinates_of,
@@ -70,16 +77,20 @@ class Grid:
     def __init__(self, net: Any, *, enforce_q_lims: bool = False) -> None:
         circuit = compile_network(net, enforce_q_lims)
         load_kernel()
+        self._solve(circuit, as_read=True)
+
+    def _solve(self, circuit: Circuit, *, as_read: bool) -> Grid:
         equations, tables = circuit.equations, circuit.devices.values()
         set_points = np.concatenate([(t.p_mw + 1j * t.q_mvar).to_numpy(complex) for t in tables])
         power = equations.fixed_power + equations.device_map @ set_points
         origin = OperatingPoint.from_voltage(RealSystem(equations), circuit.start, power)
-        if not circuit.three_phase:
+        if as_read and not circuit.three_phase:
             _check_against_runpp(circuit, origin.system.voltage(origin.x))
         flow = PowerFlow(origin, circuit.controls)
         self._adopt(circuit, flow, flow.first_state(set_points))
         if self._state.hunting:
-            warnings.warn(f"{self._state.hunting} This grid is one of their states.", stacklevel=2)
+            warnings.warn(f"{self._state.hunting} This grid is one of their states.", stacklevel=3)
+        return self
 
     def _adopt(self, circuit: Circuit, flow: PowerFlow, state: SolvedState) -> Grid:
         self._circuit, self._flow, self._state = circuit, flow, state
@@ -250,6 +261,13 @@ class Grid:
         """The line-to-line voltages of a feeder's buses in pu, labelled like "741.1.2"."""
         return selection.line_to_line(self._circuit, buses)
 
+    def unbalance(self, buses: Any = None) -> Unbalance:
+        """Negative over positive sequence voltage in percent; None: all three-phase buses.
+
+        A bus has twelve values, labelled like ``("741", "30°")``. Its unbalance is the largest.
+        """
+        return selection.unbalance(self._circuit, buses)
+
     def loadings(self, lines: Any = None, trafos: Any = None, trafo3ws: Any = None) -> Magnitudes:
         """The current at each end of branches in percent of its rating; None: all that have one.
 
@@ -289,9 +307,10 @@ class Grid:
         values = [part.evaluate(x, p)[:, 0] for part in self._here(quantity)]
         return np.concatenate([np.zeros(0), *values])
 
-    def phasor(self, quantity: Magnitudes | Sequence[Magnitudes]) -> np.ndarray:
-        """The complex numbers whose magnitudes are the values of voltages or loadings."""
-        return _phasor_matrix(self._here(quantity)) @ self.voltage
+    def phasor(self, quantity: Phasors | Sequence[Phasors]) -> np.ndarray:
+        """The complex numbers whose magnitudes are voltages, loadings or unbalance."""
+        parts = _with_phasors(self._here(quantity))
+        return np.concatenate([part.phasor(self.voltage) for part in parts])
 
     def sensitivity(
         self,
@@ -315,12 +334,13 @@ class Grid:
 
     def phasor_sensitivity(
         self,
-        quantity: Magnitudes | Sequence[Magnitudes],
+        quantity: Phasors | Sequence[Phasors],
         devices: ArrayLike,
         to: Literal["p", "q"] = "p",
     ) -> np.ndarray:
         """The complex derivatives of `phasor`, which stay valid when a flow reverses."""
-        matrix = _phasor_matrix(self._here(quantity))
+        parts = _with_phasors(self._here(quantity))
+        matrix = sparse.vstack([part.phasor_gradient(self.voltage) for part in parts], format="csr")
         gradient = sparse.hstack([matrix, 1j * matrix], format="csr")
         return self._point.derivative(gradient, self._injections(devices, to)[1])
 
@@ -359,6 +379,16 @@ class Grid:
         """
         start = self._flow.checked_start(self._state.start, dict(positions.items()))
         return self._solved(self._state.set_points, start, self._state.source_scaling)
+
+    def metered(self, devices: np.ndarray) -> Grid:
+        """The grid in which these devices keep their set points at any voltage, as at a meter.
+
+        They lose their load models and local controls. It serves the project's own code.
+        """
+        if not meters.follow_voltage(self._circuit, devices):
+            return self
+        circuit = meters.at_constant_power(self.to_net(), self._circuit, devices)
+        return Grid._solve(Grid.__new__(Grid), circuit, as_read=False)
 
     def flows(
         self,
@@ -512,11 +542,11 @@ def _parts(quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
     return parts
 
 
-def _phasor_matrix(parts: list[Quantity]) -> sparse.csr_array:
-    matrices = [part.matrix for part in parts if isinstance(part, Magnitudes)]
-    if not parts or len(matrices) < len(parts):
-        raise TypeError(f"Only voltages and loadings have phasors; got {parts!r}.")
-    return matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
+def _with_phasors(parts: list[Quantity]) -> list[Phasors]:
+    phasors = [part for part in parts if isinstance(part, Phasors)]
+    if not parts or len(phasors) < len(parts):
+        raise TypeError(f"Only voltages, loadings and unbalance have phasors; got {parts!r}.")
+    return phasors
 
 
 def _source_scaling(given: ArrayLike) -> np.ndarray:

@@ -90,8 +90,7 @@ def add_pv(
     for power, rating in zip(powers, ratings, strict=True):
         check_number("p_mw", power)
         check_number("sn_mva", rating)
-    if connection not in ("wye", "delta", "neutral"):
-        raise ValueError(f"connection must be 'wye' or 'delta', or 'neutral'; got {connection!r}.")
+    _check_connection(connection)
     result = fresh_copy(net)
     if not isinstance(net, Feeder):
         import pandapower as pp
@@ -112,11 +111,36 @@ def add_pv(
         taken.add(own := own or next(default for default in defaults if default not in taken))
         bus, ports = _ports_at(net, str(place), connection)
         rows += phase_rows(own, bus, ports, {"p_mw": power, "sn_mva": rating})
-    _check_ground(net, dict.fromkeys(row["bus"] for row in rows if not row["to_phase"]))
-    added = device_table(rows)
-    added.index += net.sgen.index.max() + 1 if len(net.sgen) else 0
-    result.sgen = pd.concat([result.sgen, added]) if len(net.sgen) else added
+    result.sgen = _with_rows(net, result.sgen, rows)
     return result
+
+
+def add_idle_load(net: Any, at: Any, connection: str) -> Any:
+    """A copy with one more load of constant power, which draws nothing yet. As for `add_pv`."""
+    _check_connection(connection)
+    result, name = fresh_copy(net), f"New load {at}"
+    if isinstance(net, Feeder):
+        bus, ports = _ports_at(net, str(at), connection)
+        result.load = _with_rows(net, result.load, phase_rows(name, bus, ports, {}))
+    else:
+        import pandapower as pp
+
+        pp.create_load(
+            result, net.bus.index[find_rows(net.bus["name"], at, "bus")[0]], 0, name=name
+        )
+    return result
+
+
+def _check_connection(connection: str) -> None:
+    if connection not in ("wye", "delta", "neutral"):
+        raise ValueError(f"connection must be 'wye' or 'delta', or 'neutral'; got {connection!r}.")
+
+
+def _with_rows(feeder: Feeder, table: pd.DataFrame, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    _check_ground(feeder, dict.fromkeys(row["bus"] for row in rows if not row["to_phase"]))
+    added = device_table(rows)
+    added.index += table.index.max() + 1 if len(table) else 0
+    return pd.concat([table, added]) if len(table) else added
 
 
 def _for_each(name: str, given: Any, at: Any) -> list[Any]:
@@ -133,7 +157,7 @@ def _check_ground(feeder: Feeder, buses: Collection[str]) -> None:
     for bus in buses:
         if circuit is not None and not is_grounded(circuit, bus):
             raise ValueError(
-                f"Bus {bus!r} has no path to ground, so it cannot take PV from a phase to ground. "
+                f"Bus {bus!r} has no path to ground, so a phase cannot connect to ground. "
                 f"Use connection='delta', or two nodes like '{bus}.1.2'."
             )
 

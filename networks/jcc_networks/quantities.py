@@ -1,4 +1,4 @@
-"""What can be watched on a grid: magnitudes of voltages and currents, and total powers."""
+"""What can be watched on a grid: magnitudes of voltages and currents, unbalance, and powers."""
 
 from __future__ import annotations
 
@@ -101,6 +101,14 @@ class Magnitudes(Quantity):
         on_switched = None if self.on_switched is None else self.on_switched[chosen]
         return Magnitudes([self.labels[row] for row in chosen], self.matrix[chosen], on_switched)
 
+    def phasor(self, voltage: np.ndarray) -> np.ndarray:
+        """The complex numbers whose magnitudes are the values."""
+        return self.matrix @ voltage
+
+    def phasor_gradient(self, voltage: np.ndarray) -> sparse.csr_array:
+        """The derivative of `phasor` with respect to the complex voltages."""
+        return self.matrix
+
     def gradient(self, voltage: np.ndarray) -> sparse.csr_array:
         entries, pattern = self._gradient_entries
         turned = entries.data * np.exp(-1j * np.angle(self.matrix @ voltage))[entries.row]
@@ -117,6 +125,64 @@ class Magnitudes(Quantity):
         values = np.empty((len(self), whole.shape[1]))
         magnitudes(Sparse.of(matrix), whole, values)
         return values[:, : given.shape[1]]
+
+
+class Unbalance(Quantity):
+    """Negative over positive sequence voltage in percent, in `SECTORS` values for each bus.
+
+    The phasor ``u = 100 * V2 / V1`` turns with the phase that is loaded most, so no one tangent
+    stands for ``abs(u)``. Each value is the longest projection of u on a direction in its sector
+    of the plane. That is ``abs(u)`` for the sector in which u lies, and less for the others.
+
+    Parameters
+    ----------
+    negative, positive : sparse (values, nodes)
+        They give 100 V2, turned so that the middle of the value's sector is real, and V1.
+    """
+
+    #: A tangent in each sector is then within 13% of ``abs(u)`` wherever u turns.
+    SECTORS = 12
+    HALF_SECTOR = np.pi / SECTORS
+
+    def __init__(
+        self, labels: list[Hashable], negative: sparse.csr_array, positive: sparse.csr_array
+    ) -> None:
+        self.labels, self.negative, self.positive = labels, negative, positive
+        self.matrix = sparse.vstack([negative, positive], format="csr")
+
+    def __getitem__(self, rows: np.ndarray) -> Unbalance:
+        labels = [self.labels[row] for row in rows]
+        return Unbalance(labels, self.negative[rows], self.positive[rows])
+
+    def phasor(self, voltage: np.ndarray) -> np.ndarray:
+        """u for each value, measured from the middle of its sector."""
+        return (self.negative @ voltage) / (self.positive @ voltage)
+
+    def phasor_gradient(self, voltage: np.ndarray) -> sparse.csr_array:
+        """The derivative of `phasor` with respect to the complex voltages."""
+        change = self.negative - sparse.diags_array(self.phasor(voltage)) @ self.positive
+        return sparse.diags_array(1 / (self.positive @ voltage)) @ change
+
+    def gradient(self, voltage: np.ndarray) -> sparse.csr_array:
+        angle = np.angle(self.phasor(voltage)).clip(-self.HALF_SECTOR, self.HALF_SECTOR)
+        turned = sparse.diags_array(np.exp(-1j * angle)) @ self.phasor_gradient(voltage)
+        return sparse.hstack([turned.real, -turned.imag], format="csr")
+
+    def _values(self, matrix: sparse.csr_array, given: np.ndarray) -> np.ndarray:
+        real, imag = np.split(matrix @ given, 2)
+        negative, positive = np.split(real + 1j * imag, 2)
+        return in_sector(negative / positive, self.HALF_SECTOR)
+
+
+def in_sector(phasor: np.ndarray, half_width: np.ndarray | float) -> np.ndarray:
+    """The longest projection on a direction within this angle of the real axis."""
+    cos, sin, size = np.cos(half_width), np.sin(half_width), np.abs(phasor)
+    on_nearer_edge = cos * phasor.real + sin * np.abs(phasor.imag)
+    return np.where(phasor.real >= cos * size, size, on_nearer_edge)
+
+
+#: The quantities that have a complex number behind each value.
+Phasors = Magnitudes | Unbalance
 
 
 class ActivePower(Quantity):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jcc_networks.circuit import Circuit, find_rows, listed, optional_column
 from jcc_networks.load_flow.equations import incidence_matrix
-from jcc_networks.quantities import Magnitudes
+from jcc_networks.quantities import Magnitudes, Unbalance
 
 _PAIRS = ((1, 2), (2, 3), (3, 1))
 
@@ -89,6 +89,30 @@ def line_to_line(circuit: Circuit, buses: Any) -> Magnitudes:
     plus, minus = table["plus"].to_numpy(int), table["minus"].to_numpy(int)
     base = sparse.diags_array(1 / _line_base(circuit, plus, minus))
     return Magnitudes(list(table.index), base @ incidence_matrix(plus, minus, len(circuit.start)))
+
+
+def unbalance(circuit: Circuit, buses: Any) -> Unbalance:
+    if not circuit.three_phase:
+        raise ValueError(
+            "Voltage unbalance needs a three-phase feeder, and a balanced net has none. "
+            "jcc_networks.from_pandapower(net) makes a feeder of a net with zero-sequence data."
+        )
+    nodes = find_nodes(circuit, None)
+    table = nodes.pivot(index="bus", columns="phase", values="position")
+    table = table.reindex(index=nodes["bus"].unique(), columns=[1, 2, 3]).dropna()
+    if buses is not None:
+        names = table.index.to_series()
+        table = table.iloc[find_rows(names, buses, "bus with three phases", names)]
+    phases = table.to_numpy(int)
+    # The positive sequence is the order in which the bus's phases follow each other.
+    backwards = np.angle(circuit.start[phases[:, 1]] / circuit.start[phases[:, 0]]) > 0
+    phases = np.where(backwards[:, None], phases[:, [0, 2, 1]], phases)
+    phases = phases.repeat(Unbalance.SECTORS, axis=0)
+    a, b, c = (incidence_matrix(phase, None, len(circuit.start)) for phase in phases.T)
+    turn, degrees = np.exp(2j * np.pi / 3), np.arange(0, 360, 360 // Unbalance.SECTORS)
+    to_middle = sparse.diags_array(100 * np.tile(np.exp(-1j * np.radians(degrees)), len(table)))
+    labels: list[Hashable] = [(bus, f"{angle}°") for bus in table.index for angle in degrees]
+    return Unbalance(labels, to_middle @ (a + turn**2 * b + turn * c), a + turn * b + turn**2 * c)
 
 
 def tables_with_loading_limits(circuit: Circuit) -> list[str]:

@@ -12,7 +12,9 @@ from scipy import stats
 
 import jcc_pyomo as jcc
 from benchmarks.controlled_feeders import FOUR_WIRE
-from jcc_networks import Grid, from_opendss
+from benchmarks.random_envelopes import Trial
+from jcc_networks import Grid, InverterControl, from_opendss, set_inverter_control
+from jcc_networks.load_flow.voltage_laws import CONSTANT_POWER
 from tests.opf.cases import regulated_transformer
 
 EPSILON = 0.05
@@ -143,10 +145,12 @@ def test_pv_behind_a_meter_does_not_count_twice(street, proportional):
 def test_partial_use_is_the_worst_on_a_four_wire_feeder_with_smart_inverters(tmp_path):
     (tmp_path / "fixed_tap.dss").write_text(FOUR_WIRE.read_text().replace("New RegControl", "!"))
     net = from_opendss(tmp_path / "fixed_tap.dss")
-    grid, customers, band = Grid(net), [0, 2, 3], {"v_max": 1.1, "v_min": 0.94}
+    customers, band = [0, 2, 3], {"v_max": 1.1, "v_min": 0.94}
     law = jcc.Gaussian([0.002], [[0.001**2]])
     problem = jcc.OperatingEnvelopes(net, customers, 0.02, 0.02, epsilon=EPSILON, **band)
     envelopes = problem.solve(law)
+    net.load.loc[customers, list(CONSTANT_POWER)] = list(CONSTANT_POWER.values())
+    grid = Grid(net)
     assert_spends_epsilon(risk_of_any_corner(net, customers, envelopes, law, band, 1000), 1000)
     full = np.array([-envelopes.export_limit_mw, envelopes.import_limit_mw])
     vm_pu, _ = grid.flows(grid.service_voltages(), grid.locate("load", customers), full)
@@ -207,6 +211,9 @@ def test_the_summary_has_the_limits_and_their_risk(proportional):
         ({"fairness": "fair"}, "proportional"),
         ({"fairness": "equal", "weights": 2}, "takes no weights"),
         ({"weights": {0: 1}}, "no value for 2, 4"),
+        ({"per": "meter"}, "site"),
+        ({"max_unbalance_percent": 2}, "needs a three-phase feeder"),
+        ({"max_unbalance_percent": 0}, "must be above 0"),
         ({"customers": []}, "at least one load"),
     ],
 )
@@ -236,3 +243,114 @@ def test_a_customer_at_the_substation_who_steps_the_tap_is_allowed_for():
     ]
     pp.runpp(net, run_control=True, numba=False)
     assert net.trafo.tap_pos[0] == -1 and 1.045 < net.res_bus.vm_pu.max() < 1.05
+
+
+def feeder_of(tmp_path, script):
+    (tmp_path / "feeder.dss").write_text(f"{script}\nset voltagebases=[0.4]\ncalcv\n")
+    return from_opendss(tmp_path / "feeder.dss")
+
+
+STIFF_SOURCE = "new circuit.c bus1=a basekv=0.4 r1=1e-6 x1=1e-6 r0=1e-6 x0=1e-6"
+RESISTIVE = f"{STIFF_SOURCE}\nnew line.l bus1=a bus2=b r1=0.5 x1=1e-6 r0=0.5 x0=1e-6 c1=0 c0=0"
+#: What 0.5 ohm delivers on one phase at 0.9 of 231 V.
+AT_THE_LIMIT_MW = 0.9 * 0.1 * (400**2 / 3) / 0.5 / 1e6
+
+
+@pytest.mark.parametrize("model", [1, 2, 5])
+def test_the_limit_is_on_the_meter_whatever_the_load_model(tmp_path, model):
+    net = feeder_of(
+        tmp_path,
+        f"{RESISTIVE}\nnew load.car bus1=b.1 phases=1 kv=0.231 kw=1 pf=1 model={model}\n"
+        "new load.other bus1=b.2 phases=1 kv=0.231 kw=1 pf=1",
+    )
+    problem = jcc.OperatingEnvelopes(net, "car", 0, 0.02, v_min=0.9)
+    envelopes = problem.solve(jcc.Discrete([[0.001]]))
+    assert envelopes.import_limit_mw["car"] == pytest.approx(AT_THE_LIMIT_MW, rel=2e-3)
+    assert net.load.at[0, "v_min_pu"] == 0.95
+
+
+def test_a_customer_does_not_take_the_load_model_of_its_bus():
+    net = pp.create_empty_network()
+    source, end = pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, source)
+    pp.create_line_from_parameters(net, source, end, 1, 0.5, 1e-6, 0, 1)
+    pp.create_loads(net, [end, end], 0.001, const_z_p_percent=100)
+    envelopes = jcc.OperatingEnvelopes(net, [0], 0, 0.05, v_min=0.9).solve(jcc.Discrete([[0.0]]))
+    assert envelopes.import_limit_mw[0] == pytest.approx(3 * AT_THE_LIMIT_MW, rel=2e-3)
+
+
+def test_an_inverter_gives_no_vars_in_the_dark_or_behind_a_meter(street):
+    net = copy.deepcopy(street)
+    roof = pp.create_sgen(net, 5, 0, sn_mva=0.05)
+
+    def import_mw(control, **settings):
+        controlled, law = set_inverter_control(net, control), jcc.Discrete([OTHERS.mean])
+        return solve(controlled, law, export_mw=0, **settings).import_limit_mw.sum()
+
+    without, at_night = import_mw(None), InverterControl.standard("ieee1547", vars_from_p_pu=0)
+    for code in ("ieee1547", "as4777", "vde4105"):
+        assert import_mw(InverterControl.standard(code)) == pytest.approx(without, rel=1e-3)
+    assert import_mw(at_night) > 1.02 * without
+    assert import_mw(at_night, behind_meter=[roof]) == pytest.approx(without, rel=1e-3)
+
+
+def test_a_rating_holds_on_both_sides_of_a_tap_change():
+    net = regulated_transformer(vm_pu=1.0, taps=4, step_percent=2.5, band=0.015)
+    net.load = net.load.iloc[:0]
+    pp.create_loads(net, [1, 1], 0.01, 0.003)
+    law = jcc.Discrete([[0.01]])
+    limit_mw = jcc.OperatingEnvelopes(net, [0], 0, 2, v_min=0.9).solve(law).import_limit_mw[0]
+    grid, uses = Grid(net), np.linspace(0, limit_mw, 500)[:, None]
+    flows = grid.solve_draws(grid.loadings(), grid.locate("load", [0]), uses)
+    assert flows.positions[-1] != flows.positions[0] and 99 < flows.values.max() < 100.001
+
+
+FARM = f"""{RESISTIVE}
+new load.farm bus1=b kv=0.4 kw=3 pf=1
+new load.house bus1=b.1 phases=1 kv=0.231 kw=1 pf=1
+new load.other bus1=b.2 phases=1 kv=0.231 kw=1 pf=1"""
+
+
+def test_a_site_has_one_limit_that_its_weakest_phase_holds(tmp_path):
+    net, law = feeder_of(tmp_path, FARM), jcc.Discrete([[0.002, 0.0]])
+    net.load["v_min_pu"] = 0.0
+    problem = jcc.OperatingEnvelopes(net, ["farm"], 0.006, 0.06, v_min=0.9, per="site")
+    envelopes = problem.solve(law)
+    assert envelopes.export_limit_mw.to_dict() == {"farm": pytest.approx(0.006)}
+    weakest_mw = AT_THE_LIMIT_MW - 0.002
+    assert envelopes.import_limit_mw["farm"] == pytest.approx(3 * weakest_mw, rel=2e-3)
+
+
+def test_unbalance_is_limited_or_named(tmp_path):
+    net, law = feeder_of(tmp_path, FARM), jcc.Discrete([[0.0, 0.0]])
+
+    def worst_percent(envelopes):
+        # With no coupling, each phase's voltage is the root of v (1 - v) = r p.
+        drops = np.array(list(corners(envelopes))) * 1e6 * 0.5 / (400**2 / 3)
+        vm_pu = 0.5 + np.sqrt(0.25 - drops)
+        return 100 * (np.abs(vm_pu @ np.exp(2j * np.pi / 3 * np.arange(3))) / vm_pu.sum(1)).max()
+
+    band = {"v_max": 1.1, "v_min": 0.9}
+    free = jcc.OperatingEnvelopes(net, ["farm"], 0.008, 0.008, **band).solve(law)
+    assert f"takes it to {worst_percent(free):.2f}% at bus b" in free.message
+    problem = jcc.OperatingEnvelopes(net, ["farm"], 0.008, 0.008, max_unbalance_percent=2, **band)
+    limited = problem.solve(law)
+    assert 1.98 < worst_percent(limited) < 2.001 and "unbalance" not in limited.message
+
+
+def test_a_row_that_is_far_at_the_mean_is_solved_in_a_rare_draw(street):
+    envelopes = solve(street, export_mw=0.001, import_mw=0.001, v_min=0.8)
+    net, outcome = copy.deepcopy(street), np.array([0.05, 0.06])
+    net.load.loc[[1, 3], "p_mw"], net.load.loc[[1, 3], "q_mvar"] = outcome, outcome / 5
+    net.load.loc[[0, 2, 4], "p_mw"] = 0.001
+    pp.runpp(net, numba=False)
+    lower = [row.kind == "v_min" for row in envelopes.risk["limits"].rows]
+    found = envelopes.excess(outcome, "ac")[0, lower].max()
+    assert found == pytest.approx(0.8 - net.res_bus["vm_pu"].min(), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_opendss_finds_no_use_that_was_missed_on_a_random_feeder(seed):
+    found = Trial(seed).run(draws=20)
+    assert found["status"] in ("optimal", "feasible") and found["kW"] > 0
+    assert found["called safe"] == 0 and not found["too risky"]

@@ -24,6 +24,21 @@ def test_it_agrees_with_bisection_over_plain_monte_carlo(make, buses):
     assert found.binding_limit.kind == "v_max"
 
 
+@pytest.mark.parametrize(
+    ("make", "buses"), [(pn.case33bw, [17, 32]), (lambda: ieee37_three_phase(pv_mw=0), ["741"])]
+)
+def test_the_room_for_load_agrees_with_bisection(make, buses):
+    net = make()
+    mean = np.r_[0.3 * Grid(net).loads["p_mw"], 0.8]
+    law = jcc.Gaussian(mean, np.diag(np.r_[0.3 * mean[:-1], 0.08]) ** 2)
+    problem = jcc.HostingCapacity(net, buses, 0.1, 1.1, proportions=1, of="load")
+    found, expected_mw = problem.solve(law), by_bisection(net, buses, law, 1.1, 1500, 0.1, 0.95, -1)
+    assert found.total_mw == pytest.approx(expected_mw, rel=0.02)
+    assert problem.entries[-1] == (0, "extra", "demand")
+    built = found.to_net().load.iloc[len(net.load) :]
+    assert built["p_mw"].sum() == pytest.approx(0.8 * found.total_mw)
+
+
 @pytest.fixture(scope="module")
 def net():
     return ieee37(pv_mw=0)

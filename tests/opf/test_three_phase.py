@@ -7,6 +7,7 @@ from jcc_pyomo.opf import (
     CurtailmentCost,
     LineToLineLimits,
     OptimalPowerFlow,
+    UnbalanceLimits,
     VoltageLimits,
     VoltageRegulation,
 )
@@ -128,3 +129,21 @@ def test_splitting_an_inverters_phases_is_said_and_can_be_avoided():
         assert ("per='inverter'" in found[per].message) == (per == "phase")
     by_inverter = found["inverter"].curtailment.groupby(feeder.sgen.inverter)
     assert (by_inverter.max() == by_inverter.min()).all() and by_inverter.max().max() > 0
+
+
+@pytest.mark.parametrize("physics", ["successive", "ac"])
+def test_unbalance_keeps_epsilon(physics):
+    net = jcc_networks.ieee37_three_phase(pv_mw=0)
+    net.sgen = net.sgen.iloc[:0]
+    net = jcc_networks.add_pv(net, ["741.1.2", "736.2.3"], [0.9, 0.4])
+    parts = [UnbalanceLimits(1, buses=["741", "738"]), Curtailment(), CurtailmentCost()]
+    law = forecast([0.9, 0.4])
+    dispatch = OptimalPowerFlow(net, parts, epsilon=0.05, physics=physics).solve(law)
+    # The unbalance follows from the three line-to-line magnitudes, by CIGRE's formula.
+    grid, output = jcc_networks.Grid(net), cases.draws_of(law, 10_000)
+    output *= 1 - dispatch.curtailment.to_numpy()
+    volts, _ = grid.flows(grid.line_to_line(["741", "738"]), grid.locate("sgen"), output)
+    squares = volts.reshape(-1, 2, 3) ** 2
+    root = np.sqrt(3 - 6 * (squares**2).sum(axis=2) / squares.sum(axis=2) ** 2)
+    risk = (np.sqrt((1 - root) / (1 + root)) > 0.01).any(axis=1).mean()
+    assert dispatch.status == "optimal" and 0.04 < risk < 0.0565

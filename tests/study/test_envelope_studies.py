@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 import jcc_networks
-from jcc_pyomo.study import Results, StudyError
+from jcc_pyomo.study import Results, Study, StudyError
 from jcc_pyomo.study.report import render
 from tests.opf.cases import regulated_transformer
 from tests.study import small
@@ -104,3 +104,43 @@ def test_taps_carry_over_and_are_counted_as_pandapower_moves_them():
         positions.append(net.trafo["tap_pos"][0])
     assert list(results.steps["tap_operations"]) == list(np.abs(np.diff(positions)))
     assert results.summary["methods"]["boole"]["tap_operations"] > 2
+
+
+FARM = """new circuit.c bus1=a basekv=0.4 pu=1.03 r1=1e-3 x1=1e-3 r0=1e-3 x0=1e-3
+new line.l bus1=a bus2=b r1=0.4 x1=0.1 r0=1.2 x0=0.3
+new load.farm bus1=b kv=0.4 kw=3 pf=1
+new load.house bus1=b.1 phases=1 kv=0.23 kw=1 pf=1
+new load.other bus1=b.2 phases=1 kv=0.23 kw=1 pf=1
+set voltagebases=[0.4]
+calcv
+"""
+FARM_STUDY = """methods = ["optimal"]
+network.file = "farm.dss"
+profiles.meters.file = "meters.csv"
+load = [{ column = "E1" }]
+periods.step_minutes = 60
+envelopes = { customers = ["farm", "house"], per = "site", export_mw = 0.006, import_mw = 0.03 }
+[limits]
+v_max_pu = 1.1
+v_min_pu = 0.9
+"""
+
+
+def test_a_site_is_sent_one_limit_at_a_time_with_its_offset(tmp_path):
+    rng, lines = np.random.default_rng(0), ["100,NEM12", "200,1,E1,1,E1,N1,M,kWh,30,"]
+    for day in range(1, 21):
+        lines.append(f"300,202409{day:02},{','.join(map(str, rng.uniform(0.5, 2, 48)))},A")
+    (tmp_path / "meters.csv").write_text("\n".join(lines))
+    (tmp_path / "farm.dss").write_text(FARM)
+
+    def issued(more):
+        (tmp_path / "study.toml").write_text(FARM_STUDY + more)
+        return Study.from_file(tmp_path / "study.toml").dispatch(start="2024-09-20T14:00Z", hours=1)
+
+    free, limited = issued(""), issued("max_unbalance_percent = 2")
+    table = free.table.set_index("site_id")
+    assert table["phase"].to_dict() == {"farm": 0, "house": 1}
+    assert table.at["farm", "export_limit_watts"] <= 6000 < table.at["farm", "import_limit_watts"]
+    assert table.at["farm", "start_time"].isoformat() == "2024-09-21T00:00:00+10:00"
+    assert "unbalance" in str(free) and "unbalance" not in str(limited)
+    assert 0 < limited.table["import_limit_watts"].sum() < table["import_limit_watts"].sum()

@@ -181,7 +181,7 @@ class Builder:
     def monitor(self, quantity: Any, kind: Any) -> GridQuantity:
         """Follow a quantity of the grid, so that `add_side` can limit it.
 
-        `kind` is "voltage", "line_to_line" or "loading".
+        `kind` is "voltage", "line_to_line", "unbalance" or "loading".
         """
         self.declared.watches.append(monitored := GridQuantity(quantity, kind))
         return monitored

@@ -39,7 +39,7 @@ class GridQuantity(NamedTuple):
     """Quantities of the grid that limits or costs refer to."""
 
     quantity: Any
-    kind: Literal["voltage", "line_to_line", "loading", "substation", "losses"]
+    kind: Literal["voltage", "line_to_line", "unbalance", "loading", "substation", "losses"]
 
 
 class LimitRows(NamedTuple):

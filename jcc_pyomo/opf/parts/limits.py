@@ -1,4 +1,4 @@
-"""Limits on voltages and on the loading of branches."""
+"""Limits on voltages, on their unbalance, and on the loading of branches."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from jcc_pyomo import checks
 from jcc_pyomo.opf.toolkit import DEFAULT_GROUP, Builder, GridQuantity, inputs
 
 # No voltage in pu is as high as this, and none in volts is as low.
@@ -150,6 +151,45 @@ class LineToLineLimits(_Band):
         aliases = [(label, label.rsplit(".", 2)[0]) for label in quantity.labels]
         watch = builder.monitor(quantity, "line_to_line")
         self._add(builder, watch, aliases, "v_ll", self.v_max, self.v_min)
+
+
+@dataclass(frozen=True)
+class UnbalanceLimits:
+    """A limit on negative over positive sequence voltage, at a feeder's three-phase buses.
+
+    That ratio is a phasor, which turns with the phase that is loaded most. So a bus has twelve
+    rows "unbalance", such as at ``("741", "30°")``, each for the angles within 15° of its own.
+
+    Parameters
+    ----------
+    max_percent : float
+        EN 50160 allows 2.
+    buses : sequence of names, optional
+        None is every bus with three phases but the slack.
+    group : str
+        The limits of one group share one epsilon.
+
+    Examples
+    --------
+    >>> UnbalanceLimits(2)
+    UnbalanceLimits(max_percent=2, buses=None, group='limits')
+    """
+
+    name: ClassVar[str] = "unbalance_limits"
+
+    max_percent: float = 2.0
+    _: KW_ONLY
+    buses: Any = None
+    group: str = DEFAULT_GROUP
+
+    def build(self, block: Any, builder: Builder) -> None:
+        """Declare the rows."""
+        percent = checks.number("The limit on unbalance in percent", self.max_percent, above=0)
+        quantity = builder.grid.unbalance(self.buses)
+        if not len(quantity):
+            raise ValueError("UnbalanceLimits found no bus with three phases. Leave the limit out.")
+        watch, limit = builder.monitor(quantity, "unbalance"), np.full(len(quantity), percent)
+        builder.add_side(self.group, "unbalance", quantity.labels, watch, 1.0, limit)
 
 
 @dataclass(frozen=True)

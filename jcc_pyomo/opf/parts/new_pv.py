@@ -1,4 +1,4 @@
-"""PV that is yet to be built: its size is the decision."""
+"""PV or load that is yet to be built: its size is the decision."""
 
 from __future__ import annotations
 
@@ -11,9 +11,6 @@ import pyomo.environ as pyo
 
 from jcc_pyomo.opf.toolkit import Builder, Recourse, holding, inputs, stages, table
 
-#: The extra entry of the random vector: the output of PV as a share of its size.
-SUN = "sun"
-
 
 @dataclass(frozen=True)
 class NewPV:
@@ -25,13 +22,17 @@ class NewPV:
 
     name: ClassVar[str] = "new_pv"
     stage: ClassVar[int] = stages.ACTIVE_POWER
+    #: What the devices are called, their table, and the entry that is their share of the size.
+    called: ClassVar[str] = "PV"
+    devices: ClassVar[str] = "sgen"
+    entry: ClassVar[str] = "sun"
 
     sites: Mapping[Hashable, Sequence[Hashable]]
     max_mw: Any = None
     proportions: Any = None
 
     def build(self, block: Any, builder: Builder) -> None:
-        """Add the sizes, and let them drive the sgens."""
+        """Add the sizes, and let them drive the devices."""
         aliases, numbers = [(site,) for site in self.sites], range(len(self.sites))
         given = np.inf if self.max_mw is None else self.max_mw
         most = inputs.by_element("max_mw", given, aliases, finite=False)
@@ -39,10 +40,10 @@ class NewPV:
             raise ValueError(f"max_mw must be 0 or more, got {most.min():g}.")
         block.size_mw = pyo.Var(numbers, bounds=lambda _, j: (0, most[j].item()), initialize=0)
         builder.declared.safe_at(0, block.size_mw.values())
-        sun = builder.random("extra", SUN)
-        for size, sgens in zip(block.size_mw.values(), self.sites.values(), strict=True):
-            for sgen in sgens:
-                builder.drive("sgen", sgen, p_mw=size / len(sgens) * sun)
+        share = builder.random("extra", self.entry)
+        for size, phases in zip(block.size_mw.values(), self.sites.values(), strict=True):
+            for phase in phases:
+                builder.drive(self.devices, phase, p_mw=size / len(phases) * share)
         sizes = table([block.size_mw.values()])
         builder.report(f"{self.name}.size_mw", Recourse(sizes, holding(sizes)), list(self.sites))
         builder.add_cost(0, -sum(block.size_mw.values()))
@@ -54,3 +55,13 @@ class NewPV:
             block.in_proportion = pyo.Constraint(
                 numbers, rule=lambda b, j: b.size_mw[j] == (parts[j] / parts.sum()).item() * b.scale
             )
+
+
+@dataclass(frozen=True)
+class NewLoad(NewPV):
+    """The same for loads, each of which draws ``size_mw * demand``."""
+
+    name: ClassVar[str] = "new_load"
+    called: ClassVar[str] = "load"
+    devices: ClassVar[str] = "load"
+    entry: ClassVar[str] = "demand"

@@ -1,35 +1,44 @@
-"""Hosting capacity: the most PV that buses can take without any control."""
+"""Hosting capacity: the most PV or load that buses can take without any control."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.block import BlockData
 
 from jcc_networks import Grid, add_pv
+from jcc_networks.operations import add_idle_load
+from jcc_pyomo import checks
 from jcc_pyomo.display import Summary, number, percent
 from jcc_pyomo.opf.model.declarations import Row
 from jcc_pyomo.opf.model.uncertainty import Uncertainty
-from jcc_pyomo.opf.parts.new_pv import SUN, NewPV
+from jcc_pyomo.opf.parts.new_pv import NewLoad, NewPV
 from jcc_pyomo.opf.problems.grid_limits import as_grid, grid_limits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
 from jcc_pyomo.opf.results.dispatch import Dispatch
 
 #: The inverter of a PV system that has no size yet must not be what limits it.
 _AMPLE_MVA = 1e6
+_PARTS = {"pv": NewPV, "load": NewLoad}
+#: New load lowers the voltage, so it needs a lower limit where none is given.
+_V_MIN_FOR_LOAD = 0.95
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Capacity(Dispatch):
-    """A `Dispatch` of the sizes of new PV. ``to_net()`` has it built, at the mean sun."""
+    """A `Dispatch` of the sizes of new PV or load. ``to_net()`` has it built, at its mean power."""
+
+    _part: type[NewPV] = field(repr=False)
 
     @cached_property
     def capacity_mw(self) -> pd.Series:
-        """The size at each bus: its output at a sun of 1."""
-        sizes = self.values["new_pv.size_mw"].clip(lower=0)
+        """The size at each bus: its power at a sun, or demand, of 1."""
+        sizes = self.values[f"{self._part.name}.size_mw"].clip(lower=0)
         return sizes.rename("capacity_mw").rename_axis("bus")
 
     @property
@@ -57,7 +66,7 @@ class Capacity(Dispatch):
         from jcc_pyomo.opf.results.bar_plot import draw_bars  # matplotlib is slow to import
 
         title = f"Hosting capacity at ε = {percent(self.epsilon['limits'])}"
-        return draw_bars(ax, self.capacity_mw.to_frame(), "New PV (MW)", title)
+        return draw_bars(ax, self.capacity_mw.to_frame(), f"New {self._part.called} (MW)", title)
 
     def _headline(self) -> dict[str, str]:
         total = f"{number(self.total_mw)} MW"
@@ -71,11 +80,11 @@ class Capacity(Dispatch):
 
 
 class HostingCapacity(OptimalPowerFlow):
-    """The most PV that buses can take, with all limits held with probability 1 - epsilon.
+    """The most PV or load that buses can take, with all limits held with probability 1 - epsilon.
 
     The guarantee is under AC power flow. The distribution has an entry in MW for each of
     `uncertain_sgens` and `uncertain_loads`, and last "sun": the new PV's output as a share of its
-    size. See `entries`.
+    size. For load it is "demand". See `entries`.
 
     Parameters
     ----------
@@ -85,7 +94,7 @@ class HostingCapacity(OptimalPowerFlow):
         of them, and "741.1.2" is between two.
     epsilon : float
     v_max, v_min
-        As for `VoltageLimits`, at every bus.
+        As for `VoltageLimits`, at every bus. For load, `v_min` is 0.95 unless it is given.
     max_loading_percent : float, mapping or None
         As for `LoadingLimits`, on every branch that has a rating.
     proportions : float, or mapping or Series by bus, optional
@@ -95,6 +104,10 @@ class HostingCapacity(OptimalPowerFlow):
         The others keep their power in the net.
     connection : {"neutral", "wye", "delta"}
         On a three-phase feeder, as for `jcc_networks.add_pv`.
+    of : {"pv", "load"}
+        New load has a constant power and a power factor of 1, as chargers nearly do.
+    max_unbalance_percent : float, optional
+        As for `UnbalanceLimits`, at every three-phase bus.
 
     Examples
     --------
@@ -120,7 +133,12 @@ class HostingCapacity(OptimalPowerFlow):
         uncertain_loads: Any = None,
         uncertain_sgens: Any = (),
         connection: Literal["wye", "delta", "neutral"] = "neutral",
+        of: Literal["pv", "load"] = "pv",
+        max_unbalance_percent: float | None = None,
     ) -> None:
+        checks.choice("of", of, list(_PARTS))
+        self._part = part = _PARTS[of]
+        v_min = _V_MIN_FOR_LOAD if of == "load" and v_min is None else v_min
         net = net.to_net() if isinstance(net, Grid) else net
         buses = [buses] if isinstance(buses, str | int) else list(() if buses is None else buses)
         if not buses or len(set(buses)) < len(buses):
@@ -136,34 +154,44 @@ class HostingCapacity(OptimalPowerFlow):
             uncertain_loads=uncertain_loads,
             uncertain_sgens=uncertain_sgens,
             connection=connection,
+            of=of,
+            max_unbalance_percent=max_unbalance_percent,
         )
-        existing, sites = net.sgen.index.tolist(), {}
+        sgens = net.sgen.index.tolist() if uncertain_sgens is None else uncertain_sgens
+        loads = net.load.index.tolist() if uncertain_loads is None else uncertain_loads
+        add: Callable[..., Any] = partial(add_pv, p_mw=0.0, sn_mva=_AMPLE_MVA)
+        add, sites = add_idle_load if of == "load" else add, {}
         for bus in buses:
-            before = net.sgen.index
-            net = add_pv(net, bus, 0.0, sn_mva=_AMPLE_MVA, connection=connection)
-            sites[bus] = net.sgen.index.difference(before).tolist()
+            before = getattr(net, part.devices).index
+            net = add(net, bus, connection=connection)
+            sites[bus] = getattr(net, part.devices).index.difference(before).tolist()
         grid = as_grid(net)
-        sgens = existing if uncertain_sgens is None else uncertain_sgens
         parts = [
-            Uncertainty(sgens=sgens, loads=uncertain_loads, extra=[SUN]),
-            *grid_limits(grid, v_max, v_min, None, max_loading_percent),
-            NewPV(sites, max_mw, proportions),
+            Uncertainty(sgens=sgens, loads=loads, extra=[part.entry]),
+            *grid_limits(grid, v_max, v_min, None, max_loading_percent, max_unbalance_percent),
+            part(sites, max_mw, proportions),
         ]
         super().__init__(grid, parts, epsilon=epsilon, physics="successive")
 
     def solve(self, distribution: Any, *arguments: Any, **settings: Any) -> Capacity:
         """What the buses take together. The arguments are those of `OptimalPowerFlow.solve`."""
-        capacity = Capacity.extending(super().solve(distribution, *arguments, **settings))
+        capacity = Capacity.extending(
+            super().solve(distribution, *arguments, **settings), _part=self._part
+        )
         if capacity.status == "infeasible":
             return capacity.noted("They break with no new PV at all.")
         if capacity.status == "unbounded":
             return capacity.noted("No limit depends on some bus's PV: leave it out, or set max_mw.")
         return capacity
 
+    @property
+    def _block(self) -> BlockData:
+        return self.model.component(self._part.name)
+
     def solve_each(self, distribution: Any, *arguments: Any, **settings: Any) -> pd.DataFrame:
         """What each bus takes alone: capacity_mw, limited_by, risk_upper, status and message."""
         rows = []
-        for bus, size in zip(self._buses, self.model.new_pv.size_mw.values(), strict=True):
+        for bus, size in zip(self._buses, self._block.size_mw.values(), strict=True):
             problem = self._alone([bus], epsilon=self.epsilon["limits"], max_mw=size.ub)
             found = problem.solve(distribution, *arguments, **settings)
             figures = np.nan, "", np.nan

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,16 @@ from numpy.typing import ArrayLike
 from jcc_pyomo import checks
 from jcc_pyomo.display import Summary, number, percent
 from jcc_pyomo.opf.model.uncertainty import Uncertainty
-from jcc_pyomo.opf.physics.envelopes.part import FairAllocation, NetFlowLimits, customer_loads
+from jcc_pyomo.opf.physics.envelopes.part import (
+    DIRECTIONS,
+    FairAllocation,
+    NetFlowLimits,
+    customer_loads,
+    metered,
+    sites,
+)
 from jcc_pyomo.opf.physics.envelopes.rows import SOURCE
+from jcc_pyomo.opf.physics.envelopes.unbalance import unbalance_note
 from jcc_pyomo.opf.problems.grid_limits import as_grid, grid_limits
 from jcc_pyomo.opf.problems.optimal_power_flow import OptimalPowerFlow
 from jcc_pyomo.opf.results.dispatch import Dispatch
@@ -29,6 +37,8 @@ class Envelopes(Dispatch):
     """
 
     _customers: pd.Index = field(repr=False)
+    #: By load, the number of the customer whose limits it has a part of.
+    _sites: np.ndarray = field(repr=False)
 
     @cached_property
     def export_limit_mw(self) -> pd.Series:
@@ -45,7 +55,20 @@ class Envelopes(Dispatch):
         return super().excess(draws, physics)
 
     def _limit(self, name: str) -> pd.Series:
-        return self.values[f"envelopes.{name}"].set_axis(self._customers).rename(name)
+        by_site = np.bincount(self._sites, self.values[f"envelopes.{name}"])
+        return pd.Series(by_site, self._customers, name=name)
+
+    @cached_property
+    def unbalance_note(self) -> str:
+        """What the message says if unbalance is not limited, and the worst use passes 2%."""
+        indexing = self._indexing
+        if not self.has_point or not indexing.grid.three_phase or "unbalance" in indexing.kinds:
+            return ""
+        state = self._solved().state(self._at_mean)
+        everything = np.arange(state.p_mw.shape[1])
+        grid = indexing.grid.at(everything, state.p_mw[0], state.q_mvar[0], allow_hunting=True)
+        limits = pd.DataFrame([self.values[f"envelopes.{way}_limit_mw"] for way in DIRECTIONS])
+        return unbalance_note(grid, grid.locate("load", limits.columns), limits.to_numpy())
 
     def plot(self, ax: Any = None, kind: str | None = None, step: int | None = None) -> Any:
         """Draw each customer's envelope in kW, with export upwards, and return the axes.
@@ -87,8 +110,8 @@ class OperatingEnvelopes(OptimalPowerFlow):
     ----------
     net : pandapowerNet, Feeder or Grid
     customers : sequence of load indices or names
-        The load's active power becomes the net flow at its meter; its reactive power stays. On a
-        three-phase feeder each phase of a load has its own limits.
+        The load's active power becomes the net flow at its meter; its reactive power stays. Neither
+        depends on the voltage, whatever the net says of the load.
     export_mw, import_mw : float, or mapping or Series by customer
         What a customer asks for: no limit is larger.
     epsilon : float
@@ -96,6 +119,11 @@ class OperatingEnvelopes(OptimalPowerFlow):
         As for `VoltageLimits`.
     max_loading_percent : float, mapping or None
         As for `LoadingLimits`, on every branch that has a rating.
+    max_unbalance_percent : float, optional
+        As for `UnbalanceLimits`, at every three-phase bus.
+    per : {"phase", "site"}
+        On a three-phase feeder, each phase of a load is a customer, or the whole load is one. A
+        site's request, floor and limit are totals, of which each phase has an equal part.
     fairness : {"proportional", "equal", "total"}
         The largest sum of logarithms; the same share of the way from floor to request for all;
         or the largest sum.
@@ -139,17 +167,22 @@ class OperatingEnvelopes(OptimalPowerFlow):
         behind_meter: Any = (),
         uncertain_sgens: Any = (),
         uncertain_source: bool = False,
+        max_unbalance_percent: float | None = None,
+        per: Literal["phase", "site"] = "phase",
     ) -> None:
         grid = as_grid(net)
         customers = [customers] if isinstance(customers, str | int) else customers
         loads = customer_loads(grid, customers)
-        # Limits go by what the customers were called, unless a name stood for several phases.
-        labels = list(customers) if len(customers) == len(loads) else loads["name"]
+        grid = metered(grid, loads.index, behind_meter)
+        self._sites, first = sites(loads, per).factorize()
+        # Limits go by what the customers were called, unless that was not one name for each.
+        names = loads["name" if len(first) == len(loads) else "inverter"][first]
+        labels = list(customers) if len(customers) == len(first) else names
         self._customers = pd.Index(labels, name="customer")
         others = grid.loads.index.drop(loads.index).tolist()
         parts = [
             Uncertainty(sgens=uncertain_sgens, loads=others, extra=[SOURCE] * uncertain_source),
-            *grid_limits(grid, v_max, v_min, buses, max_loading_percent),
+            *grid_limits(grid, v_max, v_min, buses, max_loading_percent, max_unbalance_percent),
             NetFlowLimits(
                 customers,
                 export_mw=export_mw,
@@ -157,6 +190,7 @@ class OperatingEnvelopes(OptimalPowerFlow):
                 export_floor_mw=export_floor_mw,
                 import_floor_mw=import_floor_mw,
                 behind_meter=behind_meter,
+                per=per,
             ),
             FairAllocation(fairness, weights),
         ]
@@ -165,9 +199,9 @@ class OperatingEnvelopes(OptimalPowerFlow):
     def solve(self, distribution: Any, *arguments: Any, **settings: Any) -> Envelopes:
         """The envelopes for one forecast. The arguments are those of `OptimalPowerFlow.solve`."""
         dispatch = super().solve(distribution, *arguments, **settings)
-        envelopes = Envelopes.extending(dispatch, _customers=self._customers)
+        envelopes = Envelopes.extending(dispatch, _customers=self._customers, _sites=self._sites)
         if envelopes.status != "infeasible":
-            return envelopes
+            return envelopes.noted(envelopes.unbalance_note)
         if any(self.model.envelopes.floor_mw.values()):
             return envelopes.noted("They break with every limit at its floor: lower the floors.")
         return envelopes.noted("They break even if the customers neither export nor import.")

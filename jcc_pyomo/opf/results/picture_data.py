@@ -36,6 +36,8 @@ def risk_by_place(
         if row.step == step and row.kind in ("v_max", "v_min", "v_ll_max", "v_ll_min"):
             bus = _bus_and_phase(indexing.grid, element)[0]
             at_buses[bus] = max(at_buses.get(bus, 0.0), risk)
+        elif row.step == step and row.kind == "unbalance":
+            at_buses[element[0]] = max(at_buses.get(element[0], 0.0), risk)
         elif row.step == step and row.kind in ("loading", "reverse_loading"):
             at_branches[element[:2]] = max(at_branches.get(element[:2], 0.0), risk)
     ends = _buses_of_branches(indexing.grid) if at_branches else {}

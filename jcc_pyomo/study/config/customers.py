@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from jcc_networks import Grid
 from jcc_pyomo.opf.model.inputs import listed
+from jcc_pyomo.opf.physics.envelopes.part import metered, sites
 from jcc_pyomo.study.config.schema import Controls, Settings, StudyError
 from jcc_pyomo.study.config.wiring import ProfileWiring, find_rows
 
@@ -18,12 +20,20 @@ _BY_CUSTOMER = ("export_mw", "import_mw", "export_floor_mw", "import_floor_mw", 
 class Customers:
     """The loads that get envelopes.
 
-    ``table`` has their requests, floors and any weights, by load. ``meter`` has, for each sgen
-    behind a meter, the load of that meter.
+    ``table`` has their requests, floors and weights, by load: each phase of a site has its part.
+    ``site`` has the first load of each load's site. ``meter`` has, for each sgen behind a meter,
+    the load of that meter. In ``grid`` their powers are those at the meters.
     """
 
     table: pd.DataFrame
     meter: pd.Series
+    site: pd.Series
+    grid: Grid
+
+    @property
+    def by_site(self) -> pd.DataFrame:
+        """The totals of ``table``, by the first load of each site."""
+        return self.table.groupby(self.site, sort=False).sum()
 
 
 def tie_customers(settings: Settings, wiring: ProfileWiring) -> Customers:
@@ -60,7 +70,10 @@ def tie_customers(settings: Settings, wiring: ProfileWiring) -> Customers:
     nodes = loads.loc[table.index, "node"].drop_duplicates()
     pv_nodes = grid.sgens.loc[wiring.pv_ratings_mw.index, "node"]
     behind = pv_nodes[pv_nodes.isin(nodes) & envelopes.pv_behind_meter]
-    return Customers(table, behind.map(pd.Series(nodes.index, nodes)))
+    meter = behind.map(pd.Series(nodes.index, nodes))
+    site = sites(loads.loc[table.index], envelopes.per)
+    by_phase = table.div(site.map(site.value_counts()), axis=0)
+    return Customers(by_phase, meter, site, metered(grid, table.index, meter.index))
 
 
 def _conflicts(settings: Settings) -> list[str]:

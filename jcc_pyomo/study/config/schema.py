@@ -185,6 +185,7 @@ class InverterTable(_Table):
     standard_volt_watt: bool = False
     priority: Literal["var", "watt", "power_factor"] | None = None
     nominal_v: Positive | None = None
+    vars_from_p_pu: Number | None = None
 
     @model_validator(mode="after")
     def _is_a_control(self) -> Self:
@@ -321,6 +322,7 @@ class Limits(_Table):
     v_min_pu: Voltage | None = None
     buses: Labels | None = None
     line_to_line: bool = False
+    max_unbalance_percent: Positive | None = None
     max_loading_percent: Positive | None = None
     loading_epsilon: Probability | None = None
 
@@ -413,6 +415,7 @@ class EnvelopeTable(_Table):
     fairness: Literal["proportional", "equal", "total"] = "proportional"
     weights: ByCustomer | None = None
     pv_behind_meter: bool = True
+    per: Literal["phase", "site"] = "phase"
 
 
 class Settings(_Table):

@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from importlib import metadata
 from typing import Any
 
@@ -49,6 +50,8 @@ class StudyInputs:
     notes: list[str]
     filled: pd.DataFrame
     customers: Customers | None
+    #: The zone of times that carry none, if some file's format fixes it.
+    implied_zone: tzinfo | None = None
 
     @property
     def measured(self) -> pd.DataFrame:
@@ -216,6 +219,7 @@ def build_case(settings: Settings, net: Any, frames: Mapping[str, pd.DataFrame])
         notes,
         filled,
         customers,
+        next((table.implied_zone for table in tables if table.implied_zone), None),
     )
 
 

@@ -321,6 +321,8 @@ def _grid_faults(
     try:
         if buses != []:
             (grid.line_to_line if settings.limits.line_to_line else grid.voltages)(buses)
+        if settings.limits.max_unbalance_percent and not len(grid.unbalance()):
+            faults.append("limits.max_unbalance_percent: no bus has three phases")
     except ValueError as error:
         faults.append(f"limits: {error}")
     if settings.storage and not np.any(grid.storages["in_service"]):

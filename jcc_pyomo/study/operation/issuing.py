@@ -69,7 +69,7 @@ def issue(study: StudyInputs, start: Any, hours: float | None, progress: bool) -
 def _steps(case: StudyInputs, first_unknown: int, start: Any, hours: float | None) -> np.ndarray:
     """The steps to dispatch, as positions on the study's timeline."""
     origin, length = case.measured.index[0], pd.Timedelta(minutes=case.step_minutes)
-    first = first_unknown if start is None else math.floor((_time(start, origin) - origin) / length)
+    first = first_unknown if start is None else math.floor((_time(start, case) - origin) / length)
     forecast_end = np.flatnonzero(case.series.given.notna().any(axis=1)).max(initial=-1) + 1
     schedule = case.settings.dispatch or Schedule()
     if hours is None and case.settings.dispatch is None and forecast_end > first:
@@ -97,15 +97,18 @@ def _elapsed_hours(start: pd.Timestamp, clock_hours: float) -> float:
     return (end.tz_localize(start.tz, False, "shift_forward") - start) / _HOUR
 
 
-def _time(start: Any, origin: pd.Timestamp) -> pd.Timestamp:
+def _time(start: Any, case: StudyInputs) -> pd.Timestamp:
     """A time on the study's clock. Only ISO 8601 is read, as 01/02 is ambiguous."""
     try:
         time = pd.Timestamp(datetime.datetime.fromisoformat(str(start)))
     except ValueError:
         raise ValueError(f"start must be a time such as 2024-06-21T06:00, got {start!r}") from None
-    if time.tz is not None and origin.tz is None:
+    zone = case.measured.index.tz
+    if time.tz is None or zone is not None:
+        return time if time.tz else time.tz_localize(zone, True, "shift_forward")
+    if case.implied_zone is None:
         raise ValueError("start has a time zone, but the profiles have none. Leave it out")
-    return time if time.tz else time.tz_localize(origin.tz, True, "shift_forward")
+    return time.tz_convert(case.implied_zone).tz_localize(None)
 
 
 def _stale_data(case: StudyInputs) -> Iterator[str]:
@@ -136,6 +139,8 @@ def _weak_guarantees(case: StudyInputs, run: MethodRun, records: list[Record]) -
             f"Steps whose risk exceeds epsilon under AC power flow: {over}. "
             'physics = "successive" holds it there.'
         )
+    if notes := [each["unbalance_note"] for each in records if "unbalance_note" in each]:
+        yield f"Steps that allow too much unbalance: {len(notes)}. In the first: {notes[0]}"
     least = max(case.forecaster.least_risk(step, run.epsilon) for step in case.test.tolist())
     if least > run.epsilon:
         yield f"Too few days are measured to show a risk below {least:.0%}. Give more days."

@@ -48,7 +48,10 @@ def tidy_table(case: StudyInputs, records: list[Record]) -> pd.DataFrame:
                 message=record.get("message", ""),
             )
         )
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    if case.implied_zone is not None:
+        table["start_time"] = table["start_time"].dt.tz_localize(case.implied_zone)
+    return table
 
 
 def _set_points(case: StudyInputs, record: Record) -> pd.DataFrame:

@@ -239,4 +239,6 @@ def _profiles(sums: dict[str, _Sum], grid: Timeline, found: Findings) -> Profile
     for row, key in zip(table, keys, strict=True):
         row[:] = sums.pop(key).values
     frame = pd.DataFrame(table.T, index=index, columns=keys, copy=False)
-    return Profiles(frame, units, tuple(found.notes), found.name, {}, filled, spread)
+    return Profiles(
+        frame, units, tuple(found.notes), found.name, {}, filled, spread, found.implied_zone
+    )

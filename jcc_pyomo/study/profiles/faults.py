@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from datetime import tzinfo
 from typing import NoReturn
 
 import numpy as np
@@ -43,6 +44,8 @@ class Findings:
 
     def __init__(self, name: str) -> None:
         self.name = name
+        #: The zone that the source's format keeps, where its times are read with none.
+        self.implied_zone: tzinfo | None = None
         self._faults: _Messages = {}
         self._notes: _Messages = {}
 

@@ -61,9 +61,10 @@ class Nem12:
         if not self._days:
             found.stop("this NEM12 file holds no interval data (300 records).")
         if settings.timezone is None:
+            found.implied_zone = dt.timezone(dt.timedelta(minutes=_MARKET_OFFSET_MINUTES))
             found.note(
-                "NEM12 keeps market time, with no daylight saving. To pair it with files in local "
-                'time, set timezone, such as "Australia/Sydney".'
+                "NEM12 keeps market time, UTC+10 with no daylight saving. In Western Australia, or "
+                'to pair it with files in local time, set timezone, such as "Australia/Sydney".'
             )
 
     def cells(self, column: str) -> dict[str, str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from numbers import Real
 
 import numpy as np
@@ -44,6 +45,8 @@ class Profiles:
     _filled: pd.DataFrame | None = None
     # By key, the start and end in nanoseconds of each measurement that is spread over steps.
     spread: Mapping[str, np.ndarray] | None = None
+    # The zone of times that carry none, if the file's format fixes it.
+    implied_zone: tzinfo | None = None
 
     @property
     def filled(self) -> pd.DataFrame:

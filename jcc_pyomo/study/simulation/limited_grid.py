@@ -21,6 +21,8 @@ class LimitedGrid(SteppedOpf):
     ``highest`` the limit that holds nothing back: a rating, a whole share, or the export request.
     """
 
+    _metered = True
+
     def __init__(self, case: StudyInputs) -> None:
         super().__init__(case, uncontrolled=True)
         sgens, loads = self.problem.sgens.index, self.problem.loads.index

@@ -28,11 +28,14 @@ def site_table(case: StudyInputs, step: int, table: str, elements: Any) -> pd.Da
 def limit_table(case: StudyInputs, record: dict[str, Any]) -> pd.DataFrame:
     """Each customer's limits in a step's record; its floors if the step has no valid dispatch."""
     assert case.customers is not None
-    customers = case.customers.table
-    sites = site_table(case, record["step"], "load", customers.index)
+    customers, site = case.customers.table, case.customers.site
+    sites = site_table(case, record["step"], "load", site.unique())
+    if len(whole := site[site.duplicated()].unique()):  # Phase 0 stands for all of a site's.
+        sites.loc[whole, "site_id"] = case.wiring.grid.loads.loc[whole, "inverter"]
+        sites.loc[whole, "phase"] = 0
     for place, direction in enumerate(("export", "import")):
         mw = customers[f"{direction}_floor_mw"] if record["failed"] else record["limits"][place]
         # Rounding is down, as less is always safe; the first undoes that of the binary fraction.
-        watts = np.floor(np.round(1e6 * np.asarray(mw), 6)).astype(int)
+        watts = np.floor(np.round(1e6 * np.bincount(site.factorize()[0], mw), 6)).astype(int)
         sites.insert(3 + place, f"{direction}_limit_watts", watts)
     return sites

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jcc_pyomo.opf.physics.envelopes.part import DIRECTIONS, FairAllocation, NetFlowLimits
+from jcc_pyomo.opf.problems.operating_envelopes import Envelopes
 from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.simulation.stepped_opf import SteppedOpf
 from jcc_pyomo.study.simulation.study_parts import uncertainty
@@ -25,10 +26,13 @@ class SteppedEnvelopes(SteppedOpf):
     limits.
     """
 
+    _metered = True
+
     def __init__(self, case: StudyInputs, *, positions: Any = None) -> None:
         assert case.customers is not None and case.settings.envelopes is not None
         self._table, self._meter = case.customers.table, case.customers.meter
-        self._fairness, grid = case.settings.envelopes.fairness, case.wiring.grid
+        self._settings, grid = case.settings.envelopes, case.wiring.grid
+        self._by_site = case.customers.by_site
         self._loads = grid.loads.index.get_indexer(self._table.index)
         #: Whether each sgen is behind each customer's meter.
         meters = self._meter.reindex(grid.sgens.index).to_numpy()
@@ -37,11 +41,13 @@ class SteppedEnvelopes(SteppedOpf):
 
     def _parts(self, uncontrolled: bool) -> list[Any]:
         table, behind = self._table, self._meter.index.tolist()
-        bounds = table.drop(columns="weights", errors="ignore")
+        bounds = self._by_site.drop(columns="weights", errors="ignore")
         return [
             uncertainty(self.case, self.case.uncertain, behind, table.index),
-            NetFlowLimits(table.index.tolist(), behind_meter=behind, **bounds),
-            FairAllocation(self._fairness, table.get("weights")),
+            NetFlowLimits(
+                table.index.tolist(), behind_meter=behind, per=self._settings.per, **bounds
+            ),
+            FairAllocation(self._settings.fairness, self._by_site.get("weights")),
         ]
 
     def _use(self, columns: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -89,18 +95,25 @@ class SteppedEnvelopes(SteppedOpf):
         expected_mw, real_mw = self._curtailed_mw(forecast, real.values), real.curtailed_mw[0]
         available = self.sgens_mw(forecast)
         fraction = np.divide(expected_mw, available, out=0 * available, where=available > 0)
+        request_mw = self._table[["export_mw", "import_mw"]].to_numpy().T
         record = {
             "limits": limits,
             "export_limit_mw": limits[0].sum(),
             "import_limit_mw": limits[1].sum(),
             # The guarantee is put to the test wherever the grid holds a limit below its request.
-            "curtailing": bool((limits < self._table[["export_mw", "import_mw"]].T).any(axis=None)),
+            "curtailing": bool((limits < request_mw * (1 - 1e-9)).any()),
             "expected_curtailed_mw": self._cut_export_mw(forecast, real.values),
             "units": [
                 [position, fraction[position], real_mw[position], None, None, None]
                 for position in np.flatnonzero(np.maximum(expected_mw, real_mw) > 0)
             ],
         }
+        by_load = {"_customers": self._table.index, "_sites": np.arange(len(self._table))}
+        if note := Envelopes.extending(dispatch, **by_load).unbalance_note:
+            record["unbalance_note"] = note
+            record["message"] = (
+                dispatch.noted(note).message if dispatch.status != "optimal" else note
+            )
         if self.case.is_measured(step):
             wanted, allowed = self._use(self.columns(step, measured=True)[0], real.values)
             record["unserved_mw"] = np.maximum(wanted - allowed, 0).sum()

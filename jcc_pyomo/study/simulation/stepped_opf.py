@@ -23,7 +23,7 @@ from jcc_pyomo.study.simulation.study_parts import (
 UNIT_COLUMNS = ("fraction", "curtailed_mw", "cap_mw", "q_mvar", "mvar_per_mw")
 # Less than this share of the PV's rating is solver noise, not curtailment.
 _NOISE = 1e-6
-_GRID_LIMITS = ("v_max", "v_min", "v_ll_max", "v_ll_min", "loading")
+_GRID_LIMITS = ("v_max", "v_min", "v_ll_max", "v_ll_min", "unbalance", "loading")
 
 
 class SteppedOpf:
@@ -33,6 +33,9 @@ class SteppedOpf:
     ``positions`` are those from which taps and capacitors start. With ``all_in_law``, known loads
     are entries with no variance, so `law` alone tells the steps apart and nothing need be moved.
     """
+
+    #: Whether customers with envelopes are constant powers, or as the network has them.
+    _metered = False
 
     def __init__(
         self,
@@ -44,7 +47,8 @@ class SteppedOpf:
     ) -> None:
         settings = case.settings
         self._columns_in_law = case.measured.shape[1] if all_in_law else case.uncertain
-        self.case, self.grid = case, case.wiring.grid
+        self.case = case
+        self.grid = case.customers.grid if case.customers and self._metered else case.wiring.grid
         if positions is not None:
             self.grid = self.grid.starting_from(pd.Series(positions, self.grid.positions.index))
         self._noise_mw = _NOISE * case.wiring.pv_ratings_mw.sum()

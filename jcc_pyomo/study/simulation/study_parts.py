@@ -18,12 +18,14 @@ def epsilons(case: StudyInputs, epsilon: float) -> dict[str, float]:
 
 
 def limit_parts(case: StudyInputs) -> list[Any]:
-    """The limits on voltage and loading."""
+    """The limits on voltage, unbalance and loading."""
     limits = case.settings.limits
     voltage = opf.LineToLineLimits if limits.line_to_line else opf.VoltageLimits
     parts: list[Any] = [
         voltage(v_max=limits.v_max_pu, v_min=limits.v_min_pu, buses=case.wiring.limited_buses)
     ]
+    if limits.max_unbalance_percent is not None:
+        parts.append(opf.UnbalanceLimits(limits.max_unbalance_percent))
     if limits.max_loading_percent is not None:
         group = MAIN if limits.loading_epsilon is None else LOADING
         parts.append(opf.LoadingLimits(max_percent=limits.max_loading_percent, group=group))

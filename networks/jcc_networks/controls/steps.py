@@ -6,7 +6,7 @@ conductors carry a further *switched current*, ``(Y(position) - Y(base)) @ V``.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -107,6 +107,21 @@ class StepControls:
         change = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
         return sparse.csr_array(change @ self.conductors)
 
+    def readings(
+        self,
+        measured: np.ndarray,
+        switched: np.ndarray,
+        positions: np.ndarray,
+        last_delay: np.ndarray,
+    ) -> Iterator[tuple[Rule, Reading]]:
+        """Each control's rule and what it knows, from the arguments of `next_positions`."""
+        by_name = dict(zip(self.names, positions, strict=True))
+        for i, control in enumerate(self._controls):
+            voltage, current = (measured[span] for span in self._sensor_spans[2 * i : 2 * i + 2])
+            if control.switched_currents is not None:
+                current = current + control.switched_currents @ switched
+            yield control.rule, Reading(voltage, current, positions[i], by_name, last_delay)
+
     def next_positions(
         self,
         measured: np.ndarray,
@@ -118,14 +133,10 @@ class StepControls:
 
         ``measured`` is ``sensors @ V``, and ``switched`` holds the switched currents.
         """
-        by_name = dict(zip(self.names, positions, strict=True))
         targets, delays = np.empty((2, *positions.shape))
-        for i, control in enumerate(self._controls):
-            voltage, current = (measured[span] for span in self._sensor_spans[2 * i : 2 * i + 2])
-            if control.switched_currents is not None:
-                current = current + control.switched_currents @ switched
-            reading = Reading(voltage, current, positions[i], by_name, last_delay)
-            targets[i], delays[i] = control.rule.move(reading)
+        readings = self.readings(measured, switched, positions, last_delay)
+        for i, (rule, reading) in enumerate(readings):
+            targets[i], delays[i] = rule.move(reading)
         # A control that starts beyond its range may stay there, but goes no further.
         low, high = self.lowest[:, None], self.highest[:, None]
         targets = np.clip(targets, np.minimum(low, positions), np.maximum(high, positions))

@@ -48,6 +48,9 @@ class Rule(Protocol):
     def move(self, reading: Reading) -> Move:
         """The position to go to, which may lie beyond the range, and the delay."""
 
+    def measured(self, reading: Reading) -> np.ndarray:
+        """The number on which that mainly depends."""
+
 
 @dataclass(frozen=True)
 class Band:
@@ -96,7 +99,11 @@ class Regulator:
         is_reversed = reading.others[self.direction] > 0
         return np.where(is_reversed, other[0], target), np.where(is_reversed, other[1], delay)
 
-    def _regulate(self, reading: Reading, band: Band, *, backwards: bool) -> Move:
+    def measured(self, reading: Reading) -> np.ndarray:
+        return self._volts(reading, self.forward)[0]
+
+    def _volts(self, reading: Reading, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        """The regulated voltage and the winding's own, on the PT's secondary."""
         voltages, draws = reading.voltage[: self.phases], np.arange(len(reading.position))
         phase = self.phase
         if isinstance(phase, str):
@@ -111,6 +118,10 @@ class Regulator:
                 if band.compensator_z
                 else voltage + band.compensator * current
             )
+        return actual, local
+
+    def _regulate(self, reading: Reading, band: Band, *, backwards: bool) -> Move:
+        actual, local = self._volts(reading, band)
         if backwards:
             actual = actual / (1 + (reading.position - self.neutral_position) * self.ratio_per_tap)
         error = band.volts - actual
@@ -135,8 +146,11 @@ class PowerDirection:
     threshold_w: float
     delay: float
 
+    def measured(self, reading: Reading) -> np.ndarray:
+        return reading.power().real
+
     def move(self, reading: Reading) -> Move:
-        backward_w = reading.power().real
+        backward_w = self.measured(reading)
         beyond = np.abs(backward_w) > self.threshold_w
         return np.where(beyond, backward_w > 0, reading.position), self.delay
 
@@ -163,30 +177,34 @@ class CapacitorControl:
     def move(self, reading: Reading) -> Move:
         volts = _combined(reading.voltage[: self.phases], self.pt_phase) / self.pt_ratio
         closed = reading.position > 0
-        more, less = self._wishes(reading, volts, closed)
+        more, less = self._wishes(reading, closed)
         step = np.where(closed & less, -1, more)
         if self.override_volts:
             low, high = self.override_volts
             step = np.where(closed, np.where(volts > high, -1, step), step | (volts < low))
         return reading.position + step, np.where(step > 0, *self.delays)
 
-    def _wishes(
-        self, reading: Reading, volts: np.ndarray, closed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def measured(self, reading: Reading) -> np.ndarray:
         if self.kind == "voltage":
-            return volts < self.on, volts > self.off
+            return _combined(reading.voltage[: self.phases], self.pt_phase) / self.pt_ratio
         if self.kind == "current":
-            amperes = _combined(reading.current[: self.phases], self.ct_phase) / self.ct_ratio
-            return amperes > self.on, amperes < self.off
+            return _combined(reading.current[: self.phases], self.ct_phase) / self.ct_ratio
         kva = reading.power() / 1e3
         if self.kind == "kvar":
-            return kva.imag > self.on, kva.imag < self.off
+            return kva.imag
         # Leading power factors continue the scale from 1 up to 2.
         factor = np.abs(np.cos(np.angle(kva)))
-        factor = np.where(kva.imag < 0, 2 - factor, factor)
+        return np.where(kva.imag < 0, 2 - factor, factor)
+
+    def _wishes(self, reading: Reading, closed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value = self.measured(reading)
+        if self.kind == "voltage":
+            return value < self.on, value > self.off
+        if self.kind in ("current", "kvar"):
+            return value > self.on, value < self.off
         on, off = (setting if setting >= 0 else 2 + setting for setting in (self.on, self.off))
-        enough = kva.imag > np.where(closed, self.least_kvar[1], self.least_kvar[0])
-        return (factor < on) & enough, factor > off
+        least_kvar = np.where(closed, self.least_kvar[1], self.least_kvar[0])
+        return (value < on) & (reading.power().imag / 1e3 > least_kvar), value > off
 
 
 @dataclass(frozen=True)
@@ -198,8 +216,11 @@ class VoltageBand:
     raising_step: float
     level: Levels
 
+    def measured(self, reading: Reading) -> np.ndarray:
+        return np.abs(reading.voltage[0])
+
     def move(self, reading: Reading) -> Move:
-        vm_pu = np.abs(reading.voltage[0])
+        vm_pu = self.measured(reading)
         direction = 1.0 * (vm_pu < self.lower_pu) - (vm_pu > self.upper_pu)
         return reading.position + direction * self.raising_step, reading.next_level(self.level)
 
@@ -213,8 +234,11 @@ class VoltageSetPoint:
     taps_per_pu: float
     level: Levels
 
+    def measured(self, reading: Reading) -> np.ndarray:
+        return np.abs(reading.voltage[0])
+
     def move(self, reading: Reading) -> Move:
-        vm_pu = np.abs(reading.voltage[0])
+        vm_pu = self.measured(reading)
         error = np.where(np.abs(1 - self.vm_pu / vm_pu) < self.tolerance, 0.0, self.vm_pu - vm_pu)
         return reading.position + error * self.taps_per_pu, reading.next_level(self.level)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from jcc_networks import Grid
 from jcc_pyomo import checks
 from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.toolkit import (
@@ -38,7 +39,7 @@ class NetFlowLimits:
 
     The settings are those of `OperatingEnvelopes`. Its block has the variable
     ``share[direction, load]``, the limit as a share of the parameter ``request_mw``, and the
-    parameter ``floor_mw``.
+    parameter ``floor_mw``. A site goes by the load of its first phase. The grid must be `metered`.
     """
 
     name: ClassVar[str] = "envelopes"
@@ -51,13 +52,15 @@ class NetFlowLimits:
     export_floor_mw: Any = 0.0
     import_floor_mw: Any = 0.0
     behind_meter: Any = ()
+    per: str = "phase"
 
     def build(self, block: Any, builder: Builder) -> None:
         """Add the limits, and let every row of the grid see its own worst use of them."""
         loads = customer_loads(builder.grid, self.customers)
         devices, labels = loads.device.to_numpy(), loads.index.tolist()
-        request, floor = self._bounds(loads)
-        keys = [(direction, load) for direction in DIRECTIONS for load in labels]
+        site_of = sites(loads, self.per)
+        request, floor = self._bounds(loads.loc[site_of.unique()])
+        keys = [(direction, site) for direction in DIRECTIONS for site in site_of.unique().tolist()]
         for name, values in (("request_mw", request), ("floor_mw", floor)):
             given = dict(zip(keys, values.ravel().tolist(), strict=True))
             block.add_component(name, pyo.Param(keys, initialize=given))
@@ -65,7 +68,9 @@ class NetFlowLimits:
         bounds = {key: (low, 1) for key, low in zip(keys, least.ravel().tolist(), strict=True)}
         block.share = pyo.Var(keys, bounds=bounds, initialize=lambda _, *key: bounds[key][0])
         builder.declared.safe_point += [(share, share.lb) for share in block.share.values()]
-        share = table([block.share[direction, load] for load in labels] for direction in DIRECTIONS)
+        share = table([block.share[way, site] for site in site_of.tolist()] for way in DIRECTIONS)
+        place = pd.factorize(site_of)[0]
+        request, floor = (mw[:, place] / np.bincount(place)[place] for mw in (request, floor))
         limits = each(lambda part, mw: mw * part, share, request)
 
         def read_limits() -> np.ndarray:
@@ -176,7 +181,7 @@ def _logarithms(block: Any, shares: Any) -> dict[Any, Any]:
     return {key: -(2**_ROOTS) * (gap + gap**2 / 2) for key, gap in below_one.items()}
 
 
-def customer_loads(grid: Any, customers: Any) -> pd.DataFrame:
+def customer_loads(grid: Grid, customers: Any) -> pd.DataFrame:
     """The rows of ``grid.loads`` that these indices or names mean, in their order."""
     if customers is None or not len(devices := grid.locate("load", customers)):
         raise ValueError(f"customers must name at least one load, got {customers!r}.")
@@ -187,6 +192,23 @@ def customer_loads(grid: Any, customers: Any) -> pd.DataFrame:
             "them out of customers."
         )
     return loads
+
+
+def sites(loads: pd.DataFrame, per: str) -> pd.Series:
+    """By load, the first of the loads with which it shares its limits."""
+    checks.choice("per", per, ("phase", "site"))
+    own = loads.index.to_series()
+    if per == "phase" or not loads["phase"].any():
+        return own
+    # A row that was added to a feeder's table may have no name for its whole device.
+    devices = loads["inverter"].mask(loads["inverter"] == "", own)
+    return own.groupby(devices, sort=False).transform("first")
+
+
+def metered(grid: Grid, loads: pd.Index, behind_meter: Any) -> Grid:
+    """The grid in which the customers' power is that at their meters, whatever the voltage."""
+    behind = grid.locate("sgen", behind_meter)
+    return grid.metered(np.concatenate([grid.loads.device[loads], behind]))
 
 
 def by_customer(name: str, value: Any, loads: pd.DataFrame) -> np.ndarray:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jcc_pyomo.chance import Empirical
+from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.opf.model import streams
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.policy import Policy
-from jcc_pyomo.opf.physics.envelopes.worst_use import Injections, PhasorRows, WorstUse
+from jcc_pyomo.opf.physics.envelopes.near_rows import NearRows
+from jcc_pyomo.opf.physics.envelopes.sectors import UnusedTangent
+from jcc_pyomo.opf.physics.envelopes.use_flows import GridRows, Injections, UseFlows
+from jcc_pyomo.opf.physics.envelopes.worst_use import WorstUse
 
 #: The extra entry of the random vector that multiplies the voltage of the source.
 SOURCE = "source_scaling"
@@ -51,10 +56,10 @@ class EnvelopeRows:
         active = {d: j for j, d in enumerate(indexing.devices.tolist()) if not indexing.reactive[j]}
         keys = indexing.keys
         self._source = keys.index(("extra", SOURCE)) if ("extra", SOURCE) in keys else None
-        use = np.array([active[device] for device in devices.tolist()])
-        self._rows, self._xi = PhasorRows(indexing, use, self._source is not None), model.xi
+        self._use = np.array([active[device] for device in devices.tolist()])
+        self._rows, self._xi = GridRows.of(indexing), model.xi
         source = 1.0 if self._source is None else model.xi[self._source]
-        self.terms = [*limits.flat, *indexing.expressions[0, self._rows.others], source]
+        self.terms = [*limits.flat, *np.delete(indexing.expressions[0], self._use), source]
         self.matrix, self.upper = np.zeros((indexing.size, len(self.terms))), np.ones(indexing.size)
         #: The search behind the model's rows, and the latest that was captured.
         self._linearized: _DeferredSearch | None = None
@@ -62,56 +67,75 @@ class EnvelopeRows:
 
     def capture(self, policy: Policy) -> Callable[[np.ndarray, str], np.ndarray]:
         """Each row's excess at its worst use of the limits now in the model."""
-        search = self._search(policy, self.read_limits())
-        if self._captured is not None and search.repeats(self._captured):
-            search = self._captured
-        elif self._linearized is not None and search.shares_conditions(self._linearized):
-            search.nearby = self._linearized.found
-        self._captured = search
-        return lambda draws, physics: search.found.excess(draws, physics)
+        self._captured = self._search(policy, self.read_limits())
+        return self._captured.excess
 
     def linearize(self, policy: Policy, limits: np.ndarray) -> None:
         """Take each row's tangent at its worst use of these limits."""
-        self._linearized, self._captured = self._search(policy, limits), None
+        self._linearized = self._search(policy, limits)
         self.matrix, self.upper = self._linearized.found.affine_rows()
 
     def _search(self, policy: Policy, limits: np.ndarray) -> _DeferredSearch:
-        return _DeferredSearch(self._rows, policy, self._xi.distribution, self._source, limits)
+        forecast = _Forecast(self._rows, self._use, self._source, policy, self._xi.distribution)
+        last = (self._linearized, self._captured)
+        alike = [each for each in last if each is not None and each.forecast.repeats(forecast)]
+        for each in alike:
+            if np.array_equal(each.limits, limits):
+                return each
+        searched = [each.near for each in alike if each.near is not None]
+        near = next((each for each in searched if each.serve(limits)), None)
+        return _DeferredSearch(alike[0].forecast if alike else forecast, limits, near)
 
 
-class _DeferredSearch:
-    """The search for the worst use of some limits, put off until it is needed."""
+class _Forecast:
+    """All that a search depends on but the limits."""
 
     def __init__(
-        self, rows: PhasorRows, policy: Policy, law: Any, source: int | None, limits: np.ndarray
+        self, rows: GridRows, use: np.ndarray, source: int | None, policy: Policy, law: Law
     ) -> None:
-        self._rows, self._policy, self._source = rows, policy, source
-        self.law, self.state, self.limits = law, policy.linearization.state, limits
-        self.others = self._injections(law.mean[None]).set_points[0, rows.others]
-        #: One under the same conditions, whose corners may serve.
-        self.nearby: WorstUse | None = None
+        self._rows, self._use, self._source, self._policy = rows, use, source, policy
+        self.law, self.state = law, policy.linearization.state
+        self.others_mw = np.delete(self._injections(law.mean[None]).set_points, use)
 
-    def shares_conditions(self, other: _DeferredSearch) -> bool:
-        """Whether all is the same but for the limits."""
+    def repeats(self, other: _Forecast) -> bool:
         same = self.law is other.law and self.state is other.state
-        return same and np.array_equal(self.others, other.others)
-
-    def repeats(self, other: _DeferredSearch) -> bool:
-        """Whether the limits are the same too."""
-        return self.shares_conditions(other) and np.array_equal(self.limits, other.limits)
+        return same and np.array_equal(self.others_mw, other.others_mw)
 
     @cached_property
-    def found(self) -> WorstUse:
-        law, low, high = self.law, -self.limits[0], self.limits[1]
-        if self.nearby is not None and (moved := self.nearby.moved(low, high)):
-            return moved
-        rng = streams.stream(0, streams.CHOOSING)
-        empirical = isinstance(law, Empirical)  # Held-out samples must choose nothing.
-        draws = rng.choice(law.tuning, _PROBES) if empirical else law.sample(_PROBES, rng)
-        probes = np.vstack([law.mean, 2 * draws - law.mean])
-        grid = self._policy.linearization.points[0].grid
-        return WorstUse(self._rows, grid, self.state, low, high, self._injections, probes)
+    def flows(self) -> UseFlows:
+        law, rng = self.law, streams.stream(0, streams.CHOOSING)
+        # Held-out samples must choose nothing.
+        tuning = law.tuning if isinstance(law, Empirical) else None
+        draws = law.sample(_PROBES, rng) if tuning is None else rng.choice(tuning, _PROBES)
+        probes = self._injections(np.vstack([law.mean, 2 * draws - law.mean]))
+        indexing, uncertain_source = self._policy.indexing, self._source is not None
+        return UseFlows(indexing, self.state, self._use, uncertain_source, self._injections, probes)
+
+    @cached_property
+    def unused(self) -> UnusedTangent:
+        return UnusedTangent(self.flows, self._rows)
 
     def _injections(self, draws: np.ndarray) -> Injections:
         scaling = np.ones(len(draws)) if self._source is None else draws[:, self._source]
         return Injections(self._policy.set_points(self._policy.outcomes(draws))[:, 0], scaling)
+
+
+@dataclass(eq=False)
+class _DeferredSearch:
+    """The search for the worst use of some limits, put off until it is needed.
+
+    It keeps the `near` rows of limits close by. A new search may end at other corners, so its rows
+    jump by a little, and tightening by draws would chase those jumps for ever.
+    """
+
+    forecast: _Forecast
+    limits: np.ndarray
+    near: NearRows | None
+
+    @cached_property
+    def found(self) -> WorstUse:
+        self.near = self.near or NearRows(self.forecast.unused, self.limits)
+        return WorstUse(self.near, self.limits)
+
+    def excess(self, draws: np.ndarray, physics: str) -> np.ndarray:
+        return self.found.excess(draws, physics)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from jcc_networks import Grid
 from jcc_networks.controls.feedback import inverter_tangent
+from jcc_networks.quantities import Unbalance
 
 #: Added under the root of a magnitude, so that a branch with no current has derivatives.
 _SMOOTHING = 1e-10
@@ -85,8 +86,14 @@ class ACPowerFlow(ScalarBlock):
         return self.component(f"{table}_{_UNITS[power]}")[label]
 
     def magnitudes(self, quantity: Any) -> list[Any]:
-        """An expression for each value of ``grid.voltages``, ``line_to_line`` or ``loadings``."""
+        """An expression for each value of ``grid.voltages``, ``line_to_line`` or ``loadings``.
+
+        Those of ``unbalance`` lie along the middle of each sector: smooth, and up to 3.4% short.
+        """
         phasors = self._with_switched(self._times_voltage(quantity.matrix), quantity.on_switched)
+        if isinstance(quantity, Unbalance):
+            pairs = zip(phasors[: len(quantity)], phasors[len(quantity) :], strict=True)
+            return [(a * c + b * d) / (c**2 + d**2) for (a, b), (c, d) in pairs]
         return [pyo.sqrt(a**2 + b**2 + _SMOOTHING) for a, b in phasors]
 
     def move_to(self, grid: Any) -> None:

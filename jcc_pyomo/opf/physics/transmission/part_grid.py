@@ -48,4 +48,6 @@ class PartGrid(TransmissionGrid):
             "max_vm_pu, max_loading_percent), and the units' costs pay for losses and imports."
         )
 
-    voltages = service_voltages = line_to_line = loadings = losses = substation = _refuse
+    voltages = service_voltages = line_to_line = unbalance = loadings = losses = substation = (
+        _refuse
+    )
