@@ -52,6 +52,7 @@ nav:
       - upgrading.md
   - Tutorials:
       - tutorials/first-model.md
+      - tutorials/own-ac-model.md
       - tutorials/feeder.md
       - tutorials/pglib.md
       - tutorials/meters.md

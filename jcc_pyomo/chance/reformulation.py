@@ -105,12 +105,12 @@ def _standard_forms(model: Any) -> list[Form]:
                 "jcc_pyomo.solve."
             )
     states = model_states(model, constraints)
-    for each in states.eliminations:
-        if not each.is_exact:
-            raise ValueError(
-                f"{each.system.name} or the rows on its states are not linear with constant "
-                "coefficients, so no ordinary constraint can stand for them. Use jcc_pyomo.solve."
-            )
+    if states.nonlinear:
+        raise ValueError(
+            f"{states.nonlinear[0].system.name} or the rows on its states are not linear with "
+            "constant coefficients, so no ordinary constraint can stand for them. Use "
+            "jcc_pyomo.solve."
+        )
     forms = [form_of(constraint, states) for constraint in constraints]
     for form in forms:
         refuse_deleted_variables(form)

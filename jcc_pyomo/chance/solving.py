@@ -12,9 +12,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
-from jcc_pyomo.chance.compile.audit import audit_nonlinear
-from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.nonlinear_rows import is_nonlinear
+from jcc_pyomo.chance.compile.audit import audit_nonlinear, audit_states
+from jcc_pyomo.chance.compile.model_cache import (
+    chance_constraints,
+    model_states,
+    nonlinear_constraints,
+)
 from jcc_pyomo.chance.components.visitor import NotAffineError
 from jcc_pyomo.chance.engine import progress
 from jcc_pyomo.chance.engine.restoring import restored_on_error
@@ -27,10 +30,15 @@ from jcc_pyomo.chance.truth.loop import TruthLoop
 from jcc_pyomo.chance.truth.nonlinear import lacks_start, surrogates
 from jcc_pyomo.chance.truth.of_constraints import users_truths
 from jcc_pyomo.chance.truth.safe_point import at_safe_point
+from jcc_pyomo.chance.truth.states import state_truths
 from jcc_pyomo.deadline import OutOfTime
 
 #: The share of the overtime that a solve may use. The rest is for making its result.
 _SEARCHING = 0.85
+_AT_THE_MEAN = (
+    "The states hold their values at the mean, where the objective, their bounds and ordinary "
+    "constraints on them are taken too."
+)
 
 
 def solve(
@@ -119,7 +127,9 @@ def solve_model(
         with budget.overtime(_SEARCHING / (1 + has_fallback)):
             result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
         hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
-        if has_fallback and result.status in hopeful:
+        # The safe point is certified by the given truths alone, which know nothing of states.
+        states = model_states(model, chance_constraints(model)) if has_fallback else None
+        if states and not states.nonlinear and result.status in hopeful:
             with budget.overtime(_SEARCHING), suppress(OutOfTime):
                 return at_safe_point(model, settings, truths, safe_point) or result
     return result
@@ -145,7 +155,7 @@ def _solve_rows(model: BlockData, settings: SolveSettings, truths: list[BaseTrut
     try:
         return _solve_affine(model, settings, truths)
     except NotAffineError:
-        if not (nonlinear := list(filter(is_nonlinear, chance_constraints(model)))):
+        if not (nonlinear := nonlinear_constraints(model)):
             raise
     if not isinstance(settings.method, Deterministic) and lacks_start(nonlinear):
         with restored_on_error(model) as restore:
@@ -170,11 +180,18 @@ def _clear(model: BlockData) -> None:
 
 def _solve_affine(model: BlockData, settings: SolveSettings, truths: list[BaseTruth]) -> Result:
     found = chance_constraints(model)
-    if truths := [*truths, *users_truths(model, found)]:
-        return TruthLoop(model, truths, settings).run()
-    result = solve_once(model, settings, found=found).result
-    progress.log_round("result", result, settings.budget.started)
-    return result
+    states = model_states(model, found)
+    truths = [*truths, *users_truths(model, found, states), *state_truths(model, states, settings)]
+    if truths:
+        result = TruthLoop(model, truths, settings).run()
+    else:
+        result = solve_once(model, settings, found=found).result
+        progress.log_round("result", result, settings.budget.started)
+    if result.objective is None or not states.equations:
+        return result
+    for elimination in states.nonlinear:
+        audit_states(elimination)
+    return result.noted(_AT_THE_MEAN, local=result.local or bool(states.nonlinear))
 
 
 def run(model: Any, method: Method, solver: Any, seed: int) -> tuple[Result, Outcome]:

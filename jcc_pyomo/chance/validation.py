@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from jcc_pyomo import checks
-from jcc_pyomo.chance.compile.audit import audit_affine, audit_nonlinear
+from jcc_pyomo.chance.compile.audit import audit_affine
 from jcc_pyomo.chance.compile.model_cache import Form, chance_constraints, form_of, model_states
 from jcc_pyomo.chance.distributions import Empirical, Law, as_law, combine, is_distribution
 from jcc_pyomo.chance.engine.certificates import certificate
@@ -56,9 +56,8 @@ def validate(
     for constraint in constraints:
         constraint.refuse_stale(solving=False)
     states = model_states(model, constraints)
-    forms = [
-        TruthOfRows(each) if has_truth(each) else form_of(each, states) for each in constraints
-    ]
+    pairs = [(each, states.forms.get(each)) for each in constraints]
+    forms = [TruthOfRows(*pair) if has_truth(*pair) else form_of(pair[0], states) for pair in pairs]
     given = _given_laws(forms, distribution)
     certificates = {}
     for number, (constraint, form) in enumerate(zip(constraints, forms, strict=True)):
@@ -67,8 +66,7 @@ def validate(
         )
         if isinstance(form, TruthOfRows):
             certificates[constraint.name] = form.validate(model, given, sampling)
-            if constraint.truth is None:
-                audit_nonlinear(constraint, given)
+            form.audit(given)
             continue
         replaced = any(vector.name in given for vector in form.vectors)
         laws = [given.get(vector.name, vector.distribution) for vector in form.vectors]

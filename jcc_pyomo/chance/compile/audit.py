@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from jcc_pyomo.chance.compile.elimination import Elimination
 from jcc_pyomo.chance.compile.model_cache import CompiledModel, Form
 from jcc_pyomo.chance.compile.nonlinear_rows import NonlinearRows
 from jcc_pyomo.chance.compile.rows import Rows
@@ -32,6 +33,8 @@ _GAP = 1e-3
 _ROUNDING = 1e-11
 #: A row certified as not random keeps a standard deviation of at most 100 times its allowance.
 _UNFELT = 1000
+#: What solving for the states may leave in a row that is 0.
+_SOLVED = 1e-7
 
 
 class AuditError(ValueError):
@@ -77,9 +80,24 @@ def audit_nonlinear(constraint: ChanceConstraintData, given: Mapping[str, Law]) 
     laws = [given.get(vector.name, vector.distribution) for vector in truth.vectors]
     draws = [law.sample(_NONLINEAR_DRAWS, rng) for law in laws]
     compiled = truth.excess(None, np.hstack(draws)).T
-    terms = _term_values(constraint, truth.vectors, draws)
+    _compare_nonlinear(constraint, _term_values(constraint, truth.vectors, draws), compiled)
+
+
+def audit_states(elimination: Elimination) -> None:
+    """`audit_nonlinear` for the rows on the states of nonlinear equations."""
+    rng, system = np.random.default_rng(0), elimination.system
+    draws = [vector.distribution.sample(_DRAWS, rng) for vector in system.vectors]
+    compiled = elimination.excess(system.outputs(np.hstack(draws), system.nominal())).T
+    for form in elimination.forms:
+        terms = _term_values(form.constraint, system.vectors, draws, system)
+        _compare_nonlinear(form.constraint, terms, compiled[form.span], _SOLVED)
+
+
+def _compare_nonlinear(
+    constraint: ChanceConstraintData, terms: np.ndarray, compiled: np.ndarray, least: float = 0.0
+) -> None:
     size = np.abs(np.nan_to_num(compiled, posinf=0.0, neginf=0.0))
-    tolerance = _GAP * (size + np.median(size, axis=1, keepdims=True))
+    tolerance = least + _GAP * (size + np.median(size, axis=1, keepdims=True))
     _compare(constraint, terms, compiled, tolerance, may_be_undefined=True)
 
 

@@ -16,6 +16,7 @@ from pyomo.gdp import Disjunct
 
 from jcc_pyomo.chance.compile.elimination import StateForm
 from jcc_pyomo.chance.compile.model_states import ModelStates
+from jcc_pyomo.chance.compile.nonlinear_rows import is_nonlinear
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
@@ -69,10 +70,15 @@ def model_states(model: Any, constraints: Sequence[ChanceConstraintData]) -> Mod
     return slot.states
 
 
+def nonlinear_constraints(model: Any) -> list[ChanceConstraintData]:
+    """The chance constraints that hold no states, and are not affine in the random entries."""
+    found = chance_constraints(model)
+    with_states = model_states(model, found).forms
+    return [each for each in found if each not in with_states and is_nonlinear(each)]
+
+
 def form_of(constraint: ChanceConstraintData, states: ModelStates) -> Form:
     """The constraint's rows, compiled."""
-    if not all(each.is_exact for each in states.eliminations):
-        raise ValueError("State equations, and the rows on their states, must be linear.")
     states.warn_of_fixed_rows(constraint)
     return states.forms.get(constraint) or StandardForm(constraint)
 

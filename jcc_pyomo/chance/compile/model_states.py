@@ -30,7 +30,8 @@ class ModelStates:
     ----------
     equations : ComponentSet
         The equalities that may hold random entries.
-    eliminations : list of Elimination
+    eliminations, nonlinear : list of Elimination
+        All of them, and those that are only a tangent.
     forms : ComponentMap
         The `StateForm` of each constraint that holds a random state.
     """
@@ -56,6 +57,7 @@ class ModelStates:
             if vectors := _vectors(node for k in reached for node in self._in_part[k]):
                 groups.setdefault((reached, vectors | _vectors(nodes)), []).append(constraint)
         self.eliminations = [Elimination(*self._joined(key[0]), groups[key]) for key in groups]
+        self.nonlinear = [each for each in self.eliminations if not each.is_exact]
         self.forms = ComponentMap((f.constraint, f) for e in self.eliminations for f in e.forms)
         if unused := set(range(len(parts))).difference(*(reached for reached, _ in groups)):
             StateSystem(*self._joined(sorted(unused)))  # a state may be missing from the list
@@ -84,7 +86,8 @@ class ModelStates:
             *(each.expr for own in (*equations, self._named) for each in own),
             *(None if variable.fixed else variable.domain for variable in self._variables),
             *(vector.present_keys() for vector in vectors),
-            *(mark for c in constraints for mark in (c.terms, c.matrix, c.lower, c.upper)),
+            *(constraint.terms for constraint in constraints),
+            *(mark for each in self.forms for mark in (each.matrix, each.lower, each.upper)),
         ]
 
     def _active_equations(self) -> list[list[Any]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -21,7 +22,9 @@ class Batched:
 
     def __init__(self, inputs: Sequence[Any], output: Any) -> None:
         self._inputs, self._output = inputs, output
-        self._function = ca.Function("batched", inputs, [output], {"cse": True})
+        function = ca.Function("batched", inputs, [output], {"cse": True})
+        # Mapping is as slow as evaluating, so each batch is cut into powers of 2, mapped once.
+        self._mapped = cache(lambda size: function.map(size, [False, False, True]).buffer())
 
     @classmethod
     def of(cls, formulas: Formulas, groups: Sequence[Sequence[Any]]) -> Batched:
@@ -43,6 +46,7 @@ class Batched:
         """The vector's derivatives in one group of inputs, or in the first `count` of them."""
         return Batched(self._inputs, ca.jacobian(self._output, self._inputs[group][:count, :]))
 
+    @cached_property
     def pattern(self) -> sparse.coo_array:
         """Where the matrix has entries."""
         places = np.array(self._output.sparsity().get_triplet(), dtype=np.int32)
@@ -50,20 +54,23 @@ class Batched:
 
     def __call__(self, states: np.ndarray, draws: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The entries in each draw; NaN where one is undefined."""
-        values = np.empty((len(states), self._output.nnz()))
-        if values.size:
-            buffer, run = self._function.map(len(states), [False, False, True]).buffer()
-            arrays = [np.ascontiguousarray(each, dtype=float) for each in (states, draws, given)]
+        values, start = np.empty((len(states), self._output.nnz())), 0
+        while values[start:].size:
+            end = start + (size := 1 << (len(values) - start).bit_length() - 1)
+            buffer, run = self._mapped(size)
+            inputs = states[start:end], draws[start:end], given
+            arrays = [np.ascontiguousarray(each, dtype=float) for each in inputs]
             for number, array in enumerate(arrays):
                 buffer.set_arg(number, array.data)
-            buffer.set_res(0, values.data)
+            buffer.set_res(0, values[start:end].data)
             run()
+            start = end
         return values
 
     def diagonal(self, states: np.ndarray, draws: np.ndarray, given: np.ndarray) -> Any:
         """The matrices of all draws along the diagonal of one. An undefined entry becomes 1."""
         values = np.nan_to_num(self(states, draws, given), nan=1.0, posinf=1.0, neginf=1.0)
-        pattern, block = self.pattern(), np.arange(len(states))[:, None]
+        pattern, block = self.pattern, np.arange(len(states))[:, None]
         height, width = pattern.shape
         places = (pattern.row + height * block).ravel(), (pattern.col + width * block).ravel()
         return sparse.csr_array((values.ravel(), places), (len(block) * height, len(block) * width))

@@ -28,10 +28,11 @@ class Factorisation:
     """
 
     def __init__(self, matrix: Any) -> None:
-        self._row_scale = _scales(matrix, axis=1)
-        scaled = sparse.diags_array(self._row_scale) @ matrix
-        self._column_scale = _scales(scaled, axis=0)
-        scaled = sparse.csc_array(scaled @ sparse.diags_array(self._column_scale))
+        scaled = sparse.csc_array(matrix, copy=True)
+        size = scaled.shape[0]
+        rows, columns = scaled.indices, np.repeat(np.arange(size), np.diff(scaled.indptr))
+        self._row_scale = _equilibrate(scaled.data, rows, size)
+        self._column_scale = _equilibrate(scaled.data, columns, size)
         try:
             self._lu = splu(scaled)
         except RuntimeError:
@@ -79,9 +80,13 @@ class Factorisation:
         return np.random.default_rng(0).uniform(1, 2, len(self._row_scale))
 
 
-def _scales(matrix: Any, axis: int) -> np.ndarray:
-    """The powers of 2, which round nothing, that bring each line's largest entry near 1."""
-    return np.ldexp(1.0, -np.frexp(abs(matrix).max(axis=axis).toarray().ravel())[1])
+def _equilibrate(values: np.ndarray, lines: np.ndarray, size: int) -> np.ndarray:
+    """Bring each line's largest value near 1, in place. Returns the factors: powers of 2."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, lines, np.abs(values))
+    factors = np.ldexp(1.0, -np.frexp(largest)[1])
+    values *= factors[lines]
+    return factors
 
 
 def refuse_not_square(

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jcc_pyomo.chance.states.batched import Batched
 
 #: A draw is solved when no state's step exceeds this share of its size, plus the absolute part.
-_RELATIVE, _ABSOLUTE = 1e-8, 1e-12
-_MAX_ITERATIONS, _MAX_HALVINGS = 40, 20
+_RELATIVE, _ABSOLUTE = 1e-7, 1e-12
+_MAX_ITERATIONS, _MAX_HALVINGS = 40, 10
 #: The states, over all draws, that are iterated together.
 _BATCH = 100_000
 
@@ -92,7 +92,7 @@ class StateSystem:
         self._residuals = self._all.part(slice(0, len(self.equations)))
         self._outputs = self._all.part(slice(len(self.equations), None))
         self._jacobian = self._residuals.jacobian(0)
-        refuse_not_square(name, self._jacobian.pattern(), self.equations, self.states)
+        refuse_not_square(name, self._jacobian.pattern, self.equations, self.states)
         self._laws: tuple[list[Law], Law] | None = None
 
     def law(self) -> Law:
@@ -111,7 +111,7 @@ class StateSystem:
         if missing := [each.name for each in self.decisions if each.value is None]:
             raise ValueError(f"{missing[0]} has no value. Solve the model or set it first.")
         mean, given = self.mean()[None], np.array(leaf_values(self._given))
-        start = np.array([[1.0 if each.value is None else each.value for each in self.states]])
+        start = np.array([[start_of(each) for each in self.states]])
         states = self._newton(start, mean, given)
         solved = bool(np.isfinite(states).all())
         states = states if solved else start
@@ -197,13 +197,16 @@ class StateSystem:
         """Iterate each draw for as long as its steps shrink."""
         found = np.full((len(draws), len(self.states)), np.nan)
         pending, states = np.arange(len(draws)), np.repeat(nominal.states, len(draws), axis=0)
-        last = np.full(len(draws), np.inf)
+        states -= nominal.factors.solve(self._residuals(states, draws, nominal.given))
+        last = _length((states - nominal.states) / _tolerance(states, nominal.states))
         for _ in range(_MAX_ITERATIONS if nominal.solved else 0):
             step = nominal.factors.solve(self._residuals(states, draws[pending], nominal.given))
             states = states - step
             size = _length(step / _tolerance(states, nominal.states))
-            found[pending[size <= 1]] = states[size <= 1]
-            if not (going := (size > 1) & (size < last)).any():
+            # Steps that shrink by a ratio r leave an error of r / (1 - r) times the last one.
+            done = size**2 <= np.maximum(last - size, 1)
+            found[pending[done]] = states[done]
+            if not (going := ~done & (size < last)).any():
                 break
             pending, states, last = pending[going], states[going], size[going]
         return found
@@ -249,6 +252,14 @@ def residual(equation: ConstraintData) -> Any:
         )
     _, body, right = equation.to_bounded_expression()
     return body - right
+
+
+def start_of(variable: VarData) -> float:
+    """A variable's value. Without one, 1 or the nearest bound: more is defined there than at 0."""
+    if variable.value is not None:
+        return float(variable.value)
+    lower, upper = np.array(variable.bounds, dtype=float)
+    return float(np.fmin(np.fmax(1.0, lower), upper))
 
 
 def set_values(variables: Sequence[VarData], values: Sequence[float | None]) -> None:

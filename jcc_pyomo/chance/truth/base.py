@@ -36,6 +36,8 @@ class BaseTruth(ABC):
     sloped: Sequence[VarData] = ()
     #: The draws that it has evaluated of its own accord, which count against `max_calls`.
     spare_calls: int = 0
+    #: Whether each tangent has the slopes of the true quantiles, so that a shift needs no gain.
+    exact_slopes: bool = False
     #: Whether to call `fails_at`.
     learns_slopes: bool = False
     #: Why the rows' slopes in the decision may not be the truth's, so that no optimum is claimed.

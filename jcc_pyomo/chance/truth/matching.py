@@ -59,7 +59,10 @@ class Matching:
         self._highest = 1 / (1 + reserve)
         stand_in = self._stand_in(self.sampler.law) if self.sampler.paired else None
         kept = self._highest if self._spends else 1
-        self.shifts = {r.name: LimitShifts(r, stand_in, kept * r.epsilon) for r in constraints}
+        self.shifts = {
+            r.name: LimitShifts(r, stand_in, kept * r.epsilon, not truth.exact_slopes)
+            for r in constraints
+        }
         self._limits = np.abs(np.concatenate([rows.limit for rows in constraints]))
         self._pilot_share, self._stratify = _PILOT, self.sampler.paired
         self._comparisons: dict[str, Comparison] = {}

@@ -24,8 +24,8 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import replace_expressions
 
-from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.nonlinear_rows import NonlinearRows, is_nonlinear
+from jcc_pyomo.chance.compile.model_cache import nonlinear_constraints
+from jcc_pyomo.chance.compile.nonlinear_rows import NonlinearRows
 from jcc_pyomo.chance.components.constraint import JointChanceConstraint
 from jcc_pyomo.chance.components.random_vector import RandomVector
 from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, Law, combine
@@ -263,7 +263,7 @@ class StandIns:
 @contextmanager
 def surrogates(model: Any, settings: SolveSettings) -> Iterator[StandIns]:
     """Within the block, surrogates stand in for the model's nonlinear joint constraints."""
-    nonlinear = [each for each in chance_constraints(model) if is_nonlinear(each)]
+    nonlinear = nonlinear_constraints(model)
     for constraint in nonlinear:
         constraint.refuse_stale()
     holder = pyo.Block([each.name for each in nonlinear])

@@ -10,7 +10,10 @@ from functools import partial
 import numpy as np
 from pyomo.core.base.block import BlockData
 
+from jcc_pyomo.chance.compile.audit import audit_nonlinear, audit_states
+from jcc_pyomo.chance.compile.elimination import StateForm
 from jcc_pyomo.chance.compile.model_cache import compiled
+from jcc_pyomo.chance.compile.model_states import ModelStates
 from jcc_pyomo.chance.compile.nonlinear_rows import NonlinearRows, is_nonlinear
 from jcc_pyomo.chance.compile.standard_form import StandardForm
 from jcc_pyomo.chance.components.constraint_data import ChanceConstraintData
@@ -18,6 +21,7 @@ from jcc_pyomo.chance.components.random_vector import RandomVector
 from jcc_pyomo.chance.distributions import Discrete, Empirical, Law, combine
 from jcc_pyomo.chance.truth.replay import Draws, replay, spans_of, tallies
 from jcc_pyomo.chance.truth.simulator import CheckedSimulator, SimulatedTruth
+from jcc_pyomo.chance.truth.states import StateTruth
 from jcc_pyomo.risk.certificate import Certificate, draws_for
 from jcc_pyomo.risk.sampling import Sampling
 
@@ -26,16 +30,22 @@ _SIMULATOR_PRECISION = 0.05
 _MOST_DRAWS = 2_000_000
 
 
-def has_truth(constraint: ChanceConstraintData) -> bool:
-    """Whether its risk is not that of affine rows."""
-    return constraint.truth is not None or is_nonlinear(constraint)
+def has_truth(constraint: ChanceConstraintData, form: StateForm | None) -> bool:
+    """Whether its risk is not that of affine rows. It has a `form` if the rows hold states."""
+    if constraint.truth is not None:
+        return True
+    return is_nonlinear(constraint) if form is None else not form.elimination.is_exact
 
 
 def users_truths(
-    model: BlockData, constraints: Sequence[ChanceConstraintData]
+    model: BlockData, constraints: Sequence[ChanceConstraintData], states: ModelStates
 ) -> list[SimulatedTruth]:
     """Each constraint's ``truth=``, in the form that `TruthLoop` takes."""
-    simulators = {each.name: _checked(each)[0] for each in constraints if each.truth is not None}
+    simulators = {
+        each.name: _checked(each, states.forms.get(each))[0]
+        for each in constraints
+        if each.truth is not None
+    }
     if not simulators:
         return []
     with compiled(model, list(constraints)) as current:
@@ -43,13 +53,15 @@ def users_truths(
     return [SimulatedTruth(model, name, each, variables) for name, each in simulators.items()]
 
 
-def _checked(constraint: ChanceConstraintData) -> tuple[CheckedSimulator, list[RandomVector]]:
-    if is_nonlinear(constraint):
+def _checked(
+    constraint: ChanceConstraintData, form: StateForm | None
+) -> tuple[CheckedSimulator, list[RandomVector]]:
+    if form is None and is_nonlinear(constraint):
         raise ValueError(
             f"{constraint.name} has a truth, so its rows must be affine in the random vector. "
             "Write an affine approximation of them, or leave the truth out."
         )
-    vectors = StandardForm(constraint).vectors
+    vectors = (form or StandardForm(constraint)).vectors
     columns = spans_of({vector.name: len(vector) for vector in vectors})
     return CheckedSimulator(constraint.truth, constraint.row_keys, columns), vectors
 
@@ -57,15 +69,26 @@ def _checked(constraint: ChanceConstraintData) -> tuple[CheckedSimulator, list[R
 class TruthOfRows:
     """Out-of-sample validation of a constraint that has a truth, by plain Monte Carlo."""
 
-    def __init__(self, constraint: ChanceConstraintData) -> None:
-        self._constraint = constraint
-        self._truth: NonlinearRows | CheckedSimulator
-        if constraint.truth is None:
+    def __init__(self, constraint: ChanceConstraintData, form: StateForm | None) -> None:
+        self._constraint, self._form = constraint, form
+        self._truth: NonlinearRows | CheckedSimulator | StateTruth
+        if constraint.truth is not None:
+            self._truth, self.vectors = _checked(constraint, form)
+            self._key = np.arange(len(constraint.row_keys))
+        elif form is None:
             self._truth = NonlinearRows(constraint)
             self.vectors, self._key = self._truth.vectors, self._truth.key_of_side
         else:
-            self._truth, self.vectors = _checked(constraint)
-            self._key = np.arange(len(constraint.row_keys))
+            form.system.refuse_singular()
+            self._truth = StateTruth(form.elimination, [form])
+            self.vectors, self._key = form.vectors, form.key_of_side
+
+    def audit(self, given: Mapping[str, Law]) -> None:
+        """Refuse rows that Pyomo evaluates differently."""
+        if isinstance(self._truth, NonlinearRows):
+            audit_nonlinear(self._constraint, given)
+        elif self._form is not None and self._constraint.truth is None:
+            audit_states(self._form.elimination)
 
     def validate(
         self, model: BlockData, given: Mapping[str, Law], sampling: Sampling
@@ -90,7 +113,8 @@ class TruthOfRows:
         if isinstance(source, np.ndarray) and draws.n < len(source):
             note = f"{draws.n} of the {len(source)} samples were read, chosen at random."
 
-        batches = replay(partial(truth.excess, model), draws, max(len(self._key), law.dimension))
+        excess = truth.excess if isinstance(truth, StateTruth) else partial(truth.excess, model)
+        batches = replay(excess, draws, max(len(self._key), law.dimension))
         tally = tallies(batches, {name: slice(0, len(self._key))})[name]
         found = tally.certificate(sampling.epsilon, sampling.confidence, draws.n, draws.exact)
         notes = [found.note, truth.note if isinstance(truth, CheckedSimulator) else "", note]

@@ -59,7 +59,8 @@ class LimitShifts:
         The ratio of each row's risk in truth to its risk in the model.
     """
 
-    def __init__(self, rows: Rows, law: Law | None, epsilon: float) -> None:
+    def __init__(self, rows: Rows, law: Law | None, epsilon: float, learns_gain: bool) -> None:
+        self._learns_gain = learns_gain
         self.law, self.epsilon, self.factor = law, epsilon, 1.0
         self._shift, self._gain = np.zeros(len(rows)), 1.0
         self._step: Step | None = None
@@ -90,7 +91,8 @@ class LimitShifts:
 
     def take(self, step: Step, overshoot: float) -> None:
         """Let the next solve make this step. Rows that must fall go further by `overshoot`."""
-        self._learn_gain(step)
+        if self._learns_gain:
+            self._learn_gain(step)
         gain = np.where(step.comparison.binding, self._gain, min(self._gain, 1.0))
         self._taken = gain * np.where(step.fall > 0, 1 + overshoot, 1) * step.fall
         self._step, self.factor = step, step.factor

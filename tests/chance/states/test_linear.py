@@ -114,7 +114,7 @@ def test_the_states_hold_their_values_at_the_mean_and_the_result_says_so_once():
     m.stock[0].setlb(9)
     m.left_over = pyo.Constraint(expr=m.stock[3] >= 12)
     result = jcc.solve(m)
-    assert result.ok
+    assert result.message.count("at the mean") == 1
     assert m.stock[0].value == pytest.approx(5 + m.order[0].value - MEAN[0])
     assert m.stock[0].value >= 9 - 1e-7 and m.stock[3].value == pytest.approx(12)
 

@@ -56,7 +56,7 @@ def test_a_state_that_is_missing_from_the_list_is_not_taken_for_a_decision():
         jcc.solve(m)
 
 
-@pytest.mark.parametrize("power", [1])
+@pytest.mark.parametrize("power", [1, 2])
 def test_a_singular_system_is_named(power):
     m = ring(power)
     m.grid = jcc.StateEquations([m.balance, m.heating], [m.angle, m.heat])
