@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,10 @@ from jcc_pyomo.risk.sampling import Estimate, Sampling
 
 #: Bounds that differ by less than this share of epsilon are not worth more draws.
 _AS_GOOD = 0.005
+_WEIGHTED = (
+    "By importance sampling, which assumes that the truth fails where its slopes point, or where "
+    "wider draws find it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +105,11 @@ def certify(
     for name, count in counts.items():
         rows, epsilon = solved.rows(name), sampler.epsilon[name]
         found = count.certificate(epsilon, confidence, design, known.get(name), sampler.exact)
+        if sampler.weighted:
+            n = math.ceil(design.draws / sampler.worth)
+            upper = count.near.weighted_bound(n, confidence)
+            found = count.near.certificate(epsilon, confidence, n, upper=upper)
+            found = replace(found, lower=0.0, note=f"{found.note} {_WEIGHTED}")
         certificates[name] = replace(
             found,
             rows=rows.keys,

@@ -56,7 +56,7 @@ class Comparison:
         pilot: Pilot,
         binding: np.ndarray,
         scale: np.ndarray,
-        draws: int | None,
+        draws: float | None,
         at_the_mean: bool,
     ) -> None:
         """`draws` is the pilot's size, or None if it is all the points that the solver had.

@@ -64,8 +64,14 @@ class Matching:
             for r in constraints
         }
         self._limits = np.abs(np.concatenate([rows.limit for rows in constraints]))
-        self._pilot_share, self._stratify = _PILOT, self.sampler.paired
+        self._pilot_share, self._stratify = _PILOT, self._is_guided
         self._comparisons: dict[str, Comparison] = {}
+
+    @property
+    def _is_guided(self) -> bool:
+        """Whether the affine rows can serve as a control variate, and give strata."""
+        sampler = self.sampler
+        return sampler.paired and not (sampler.exact or sampler.sampled or sampler.weighted)
 
     def _stand_in(self, law: Law) -> Law | None:
         """A distribution that is cheap for the method, and that keeps held-out samples unseen."""
@@ -104,12 +110,12 @@ class Matching:
         draws, batches = sampler.pilot((share or self._pilot_share) * sampler.largest(), strata)
         pilot, findings = Pilot(batches, draws.n, asked), {}
         at_the_mean = solved.result.method == "deterministic"
-        size = None if sampler.exact or sampler.sampled else draws.n
+        size = None if sampler.exact or sampler.sampled else draws.n * sampler.worth
         for number, (name, span) in enumerate(sampler.spans.items()):
             found = Comparison(
                 *parts[name], pilot.part(span), binding[span], scale[span], size, at_the_mean
             )
-            if sampler.paired and size and not share:
+            if self._is_guided and not share:
                 stream = sampler.stream(REFERENCE, number)
                 sampling = Sampling(stream, found.epsilon, precision=sampler.control_precision)
                 found.reduce_variance(
@@ -129,7 +135,7 @@ class Matching:
         """Strata by the `guides` among the rows, if they would save draws."""
         sampler = self.sampler
         saves = (NEAR + FAR) * sum(sampler.epsilon.values()) < 1
-        if not (self._stratify and saves and guides.any()) or sampler.exact or sampler.sampled:
+        if not (self._stratify and saves and guides.any()):
             return None
         indices = {name: np.flatnonzero(guides[span]) for name, span in sampler.spans.items()}
         return Strata([AffineRows(*parts[name], i) for name, i in indices.items() if len(i)])

@@ -39,7 +39,9 @@ from jcc_pyomo.risk.tails import NORMAL
 #: The failing draws at which a row is written out, for its curvature. The gradient is of them all.
 _ANCHORS = 6
 #: The sample holds this many violations at a risk of epsilon, within a limit on its numbers.
-_VIOLATIONS, _MOST_NUMBERS = 4000, 10_000_000
+_VIOLATIONS, _MOST_NUMBERS = 1500, 2_000_000
+#: The tail is fitted no further out than where so many draws lie beyond it.
+_FEWEST = 20
 _STREAM = 0x6E6C
 
 
@@ -157,9 +159,12 @@ class Surrogate(Linearization):
         order = np.flatnonzero(defined)[np.argsort(-values[defined])]
         values[~defined] = max(values[order[0]], 0) + np.ptp(values[order]) + 1e-6
         beyond = np.cumsum(self._weights[order]) + self._weights[~defined].sum()
-        least = max(self._epsilon / (4 * len(self.sides)), 4 / len(values))
         risk = self._weights[values > 0].sum() if math.isnan(planned) else planned
-        risk = min(max(risk, least), self._epsilon, 0.6)
+        risk = np.clip(risk, self._epsilon / (4 * len(self.sides)), self._epsilon)
+        drawn = not isinstance(self.distribution, Discrete | Empirical)
+        risk = min(
+            max(risk, _FEWEST / len(values) if drawn else min(4 / len(values), self._epsilon)), 0.6
+        )
         levels = risk * np.array([0.5, 1.0, 1.5])
         ranks = np.minimum(np.searchsorted(beyond, levels), len(order) - 1)
         far, middle, near = values[order[ranks]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,11 +12,15 @@ import numpy as np
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.distributions import Discrete, Distribution
+from jcc_pyomo.chance.truth.importance import DesignPointMixture
 from jcc_pyomo.chance.truth.protocol import TruthCertificate
 from jcc_pyomo.risk.certificate import ROUNDING, binomial_upper
+from jcc_pyomo.risk.sampling import chunk_sizes
 
 #: Numbers in one array of draws by rows; it bounds the memory of every replay.
 _CHUNK = 1_000_000
+#: The violations that weighted draws must be worth for their variance to be trusted.
+_FEWEST_WEIGHTED = 100
 
 #: From draws of shape (n, entries) to each row's excess over its limit, of shape (n, rows).
 Excess = Callable[[np.ndarray], np.ndarray]
@@ -48,7 +53,7 @@ class Draws:
     and a risk is an exact sum over them.
     """
 
-    source: Distribution | np.ndarray
+    source: Distribution | np.ndarray | DesignPointMixture
     n: int
     rng: np.random.Generator
     weights: np.ndarray | None = None
@@ -75,6 +80,10 @@ class Draws:
 
     def weighted(self, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The draws in `chunks`, with their weights."""
+        if isinstance(self.source, DesignPointMixture):
+            for size in chunk_sizes(self.n, width):
+                yield self.source.weighted_sample(size, self.rng)
+            return
         first = 0
         for draws in chunks(self.source, self.n, self.rng, width):
             if self.weights is None:
@@ -134,6 +143,7 @@ class Tally:
 
     def __init__(self, rows: int) -> None:
         self.violations = self.diverged = 0
+        self._squares = 0.0
         self.weight, self.row_weight = 0.0, np.zeros(rows)
 
     def add(self, excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -142,8 +152,20 @@ class Tally:
         self.violations += int(failed.sum())
         self.diverged += int(np.isnan(excess[failed]).any(axis=1).sum())
         self.weight += float(weights[failed].sum())
+        self._squares += float(weights[failed] @ weights[failed])
         self.row_weight += weights[failed] @ ~(excess[failed] <= 0)
         return failed
+
+    def weighted_bound(self, draws: int, confidence: float) -> float:
+        """A bound from weighted draws: the binomial one, for as many violations as they are worth.
+
+        That is k = (sum of weights)^2 / (sum of squares), after Korn and Graubard. With few, the
+        heaviest draws may be yet unseen, and nothing is shown.
+        """
+        worth = self.weight**2 / self._squares if self._squares else 0
+        if worth < _FEWEST_WEIGHTED:
+            return 1.0
+        return binomial_upper(math.ceil(worth), math.floor(worth * draws / self.weight), confidence)
 
     def certificate(
         self,

@@ -11,11 +11,12 @@ import numpy as np
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
-from jcc_pyomo.chance.distributions import Discrete, Empirical, Law
+from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, Law
 from jcc_pyomo.chance.single_solve import SolveSettings
 from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.bound import Design
 from jcc_pyomo.chance.truth.control import Strata
+from jcc_pyomo.chance.truth.importance import YIELD, DesignPointMixture
 from jcc_pyomo.chance.truth.replay import Batch, Draws, replay, spans_of
 from jcc_pyomo.risk.certificate import draws_for, fewest_draws
 
@@ -28,6 +29,8 @@ _SMALLEST, _LARGEST = 25, 3200
 _REFERENCE = 6400
 #: The most draws of a pilot and of a certificate, and the most numbers in the reference sample.
 _MOST_PILOT, _MOST_CERTIFYING, _MOST_NUMBERS = 2_500_000, 40_000_000, 20_000_000
+#: Below this epsilon, a Gaussian is drawn by importance sampling.
+_RARE = 1e-4
 #: The shares of the calls, or the time, that are left: for a pilot, for the certificate that a
 #: risk is aimed by, and for the largest certificate. The rest is for another attempt.
 _PILOT_SHARE, _PLANNED_SHARE, _CERTIFYING_SHARE = 0.08, 0.6, 0.75
@@ -50,6 +53,8 @@ class TruthSampler:
         Whether the affine rows take the same draws as the truth.
     exact, sampled : bool
         Whether every point of the distribution is evaluated, and whether it is known by samples.
+    weighted : bool
+        Whether the draws are by importance sampling.
     """
 
     def __init__(
@@ -62,6 +67,10 @@ class TruthSampler:
         self.epsilon = {rows.name: rows.epsilon for rows in constraints}
         self._rows, self._least = sum(map(len, constraints)), min(self.epsilon.values())
         self._calls, self._seconds, self.certificates = 0, 0.0, 0
+        free = isinstance(self.law, Gaussian) and math.isinf(truth.max_calls)
+        self.weighted = free and self._least < _RARE
+        #: The plain draws that each of these is worth. Sizes and designs count those.
+        self.worth = YIELD / self._least if self.weighted else 1
         self._refuse_too_few_draws()
 
     @property
@@ -104,7 +113,7 @@ class TruthSampler:
         precision, effort = self.settings.precision, self.truth.effort
         asked = 2 * draws_for(self._least, precision, self.settings.confidence)
         most = effort * _LARGEST * max(0.01 / precision, 1) / self._least
-        return min(asked, most, _MOST_CERTIFYING)
+        return min(asked, most, self.worth * _MOST_CERTIFYING)
 
     @cached_property
     def reference(self) -> Law:
@@ -126,6 +135,8 @@ class TruthSampler:
             wanted = _MOST_PILOT
         n = _MOST_PILOT if self.exact else math.ceil(min(wanted, affordable, _MOST_PILOT))
         draws = Draws.of(source, n, self._rng(PILOT), self.exact)
+        if self.weighted:
+            draws = self._weighted(min(wanted, affordable), PILOT)
         thinning = None if strata is None else strata.thinning
         return draws, replay(self._excess, draws, self._width(evaluated), thinning)
 
@@ -151,6 +162,8 @@ class TruthSampler:
         unsorted = Draws.of(
             source, design.unsorted, self._rng(UNSORTED, self.certificates), self.exact
         )
+        if self.weighted:
+            unsorted = self._weighted(design.draws, UNSORTED, self.certificates)
         for batch in replay(self._excess, unsorted, self._width(1)):
             if strata is not None and design.stratified:
                 yield batch, strata.is_near(batch.draws)
@@ -163,6 +176,10 @@ class TruthSampler:
             for batch in replay(self._excess, rest, self._width(strata.share), strata.is_near):
                 yield batch, np.ones(len(batch.draws), dtype=bool)
 
+    def _weighted(self, worth: float, *use: int) -> Draws:
+        mixture = DesignPointMixture(self.law, self._least, self._excess)
+        return Draws(mixture, math.ceil(worth / self.worth), self._rng(*use))
+
     def _sizes(self, share: float) -> list[int]:
         """The numbers of draws that a certificate may have, in rising order."""
         if isinstance(self.law, Discrete) and self.exact:
@@ -170,6 +187,8 @@ class TruthSampler:
         if isinstance(self.law, Empirical):  # a sequence of solutions shares the calls
             return [int(max(min(len(self.law.held_out), _PILOT_SHARE * self.truth.max_calls), 1))]
         largest = max(min(self.largest(), self._affordable(share)), 1)
+        if self.weighted:
+            return [int(max(largest, _LARGEST / 2 / self._least))]
         halvings = max(math.log2(largest * self._least / _SMALLEST), 0)
         return np.unique((largest / 2 ** np.arange(0, halvings + 0.1, 0.5)).astype(int)).tolist()
 
@@ -182,7 +201,9 @@ class TruthSampler:
             self._excess(
                 self.law.tuning_sample(int(min(_TIMED_DRAWS, by_calls + 1)), self._rng(PILOT))
             )
-        by_time = share * self.settings.budget.seconds_left * self._calls / self._seconds
+        by_time = (
+            share * self.settings.budget.seconds_left * self.worth * self._calls / self._seconds
+        )
         return min(by_calls, max(by_time, _SMALLEST / self._least))
 
     def _excess(self, draws: np.ndarray) -> np.ndarray:
@@ -220,7 +241,7 @@ class TruthSampler:
                 f"max_calls is too small to certify epsilon = {epsilon:g} for {name}. It takes at "
                 f"least {math.ceil(1.2 * needed)}, and ten times that give a much cheaper solution."
             )
-        if epsilon * _MOST_PILOT < _SMALLEST:
+        if epsilon * _MOST_PILOT * self.worth < _SMALLEST:
             raise ValueError(
                 f"epsilon = {epsilon:g} for {name} would take about {_LARGEST / epsilon:.0e} draws "
                 f"of {type(self.law).__name__} through the truth. Raise epsilon to "

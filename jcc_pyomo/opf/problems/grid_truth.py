@@ -25,7 +25,6 @@ from jcc_pyomo.opf.physics.envelopes.linearization import LimitLinearization
 from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.physics.feeder.failure_points import linearize_recourse
 from jcc_pyomo.opf.physics.feeder.successive import GridLinearization
-from jcc_pyomo.opf.physics.feeder.two_pass import excess_beyond
 from jcc_pyomo.opf.results import monte_carlo
 from jcc_pyomo.opf.results.dispatch import Dispatch
 
@@ -131,7 +130,7 @@ class GridTruth(BaseTruth):
         allowance = eased + TOLERANCE * self._indexing.scale
         if self._simulator is None:
             policy = Policy(self._formulation.linearization)
-            excess = excess_beyond(policy, draws, self._flow, allowance)
+            excess = policy.excess(draws, self._flow) - allowance
         else:
             assert self._latest is not None
             excess = self._simulator.excess(self._dispatch(self._latest, False), draws) - allowance

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from jcc_pyomo.chance.truth.replay import Draws, Tally, replay, tallies
 from jcc_pyomo.opf.model.indexing import TOLERANCE
 from jcc_pyomo.opf.model.policy import Policy
 from jcc_pyomo.opf.model.streams import CHECKING, VALIDATING, stream
-from jcc_pyomo.opf.physics.feeder.two_pass import excess_beyond
 from jcc_pyomo.risk.certificate import draws_for
 
 #: Enough draws to tell in percent how often a forecast leaves its physical range.
@@ -90,7 +88,10 @@ def _out_of_range(policy: Policy, source: Any) -> str:
 def tally(policy: Policy, draws: Draws, physics: str) -> dict[str, Tally]:
     """Each group's violations in the draws."""
     indexing = policy.indexing
-    excess = partial(excess_beyond, policy, physics=physics, allowance=TOLERANCE * indexing.scale)
+
+    def excess(points: np.ndarray) -> np.ndarray:
+        return policy.excess(points, physics) - TOLERANCE * indexing.scale
+
     batches = replay(excess, draws, max(indexing.size, indexing.dimension))
     return tallies(batches, {name: group.span for name, group in indexing.groups.items()})
 
