@@ -158,13 +158,11 @@ class SimulatedTruth(BaseTruth):
         return self._simulator.note
 
     def revise(self, solved: Solved) -> bool:
-        if self._relinearize is not None and self._relinearize(self._model, solved.result):
-            return True
         if solved.found:
             self._solved = solved
             if self._unit is None:
                 self._probe(solved.rows(self.names[0]))
-        return False
+        return self._relinearize is not None and bool(self._relinearize(self._model, solved.result))
 
     def _probe(self, rows: Rows) -> None:
         draws = rows.law.sample(self._probes, np.random.default_rng(0))
