@@ -83,7 +83,7 @@ def certify(
     """Each constraint's certificate, with the fewest draws that the `evidence` expects to pass."""
     strata = [each.strata for each in evidence.values()]
     guide = strata[0] if all(strata) else None
-    outlooks = {name: each.outlook(sampler.control_precision) for name, each in evidence.items()}
+    outlooks = {name: each.outlook(sampler.settings.precision) for name, each in evidence.items()}
     design = _cheapest_design(sampler, outlooks, guide, confidence)
 
     known, counts = {}, {}
@@ -92,7 +92,7 @@ def certify(
         counts[name] = _Count(span.stop - span.start, control)
         if control is not None:
             stream = sampler.stream(CONTROL, sampler.certificates, number)
-            asked = control_confidence(confidence), sampler.control_precision
+            asked = control_confidence(confidence), sampler.settings.precision
             known[name] = control.risk(Sampling(stream, sampler.epsilon[name], *asked))
 
     for (draws, weights, excess), near in sampler.count(guide, design):

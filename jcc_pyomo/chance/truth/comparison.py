@@ -44,7 +44,7 @@ class Comparison:
     risk, error : float
         The joint risk in truth, and the standard error that it would have at a risk of epsilon.
     control : AffineRows or None
-        The affine rows, moved to the truth's quantiles, if they tell something of the truth.
+        The affine rows, moved to the truth's quantiles, if their own risk needs no plain draws.
     mismatch : float
         The probability that only one of truth and control is violated, at a risk of epsilon.
     """
@@ -116,16 +116,16 @@ class Comparison:
         centred = affine.loadings @ (reference.mean - law.mean) - affine.margin
         in_fact = centred + reference.quantile(affine.loadings, risk[some])
         self._noise[some] = agreement * (on_pilot - in_fact)
-        limit = self._all_rows.limit.copy()
-        limit[pilot.index[some]] -= offset
-        moved = replace(self._all_rows, law=law, limit=limit)
-        self.control = AffineRows(moved, self.w, pilot.index[some])
-        if reference is law:
+        if isinstance(reference, Discrete):
+            known = reference.risk(affine.loadings, -centred - offset, sampling)
+            variance = known.risk / len(reference.points)
+        else:
+            limit = self._all_rows.limit.copy()
+            limit[pilot.index[some]] -= offset
+            moved = replace(self._all_rows, limit=limit)
+            self.control = AffineRows(moved, self.w, pilot.index[some])
             known = self.control.risk(sampling)
             variance = (max(known.upper - known.risk, 0) / 2) ** 2
-        else:
-            known = reference.risk(affine.loadings, -centred - offset, sampling)
-            variance = known.risk / len(getattr(reference, "points"))  # noqa: B009
 
         self.risk = max(self._counted + agreement * (known.risk - weights @ controlled), 0.0)
         at_epsilon = self.epsilon / max(self._counted, self.epsilon)

@@ -142,7 +142,9 @@ class TruthLoop:
             findings |= each.compare(solved, self._budget.confidence(_FIRST), glance)
             at_rest &= not each.learn_slopes()
         for name, found in findings.items():
-            logger.info(f"pilot: risk of %s {found.risk:.3%}%, aim {found.aim:.3%}%", name)
+            logger.info(
+                "pilot: risk of %s %.4g%%, aim %.4g%%", name, 100 * found.risk, 100 * found.aim
+            )
         self._proposer.anchor, self._rounds = solved, self._rounds + 1
         self._trials.append(Trial(solved, findings, at_rest))
         return self._trials[-1]

@@ -117,7 +117,7 @@ class Matching:
             )
             if self._is_guided and not share:
                 stream = sampler.stream(REFERENCE, number)
-                sampling = Sampling(stream, found.epsilon, precision=sampler.control_precision)
+                sampling = Sampling(stream, found.epsilon, precision=sampler.settings.precision)
                 found.reduce_variance(
                     sampler.law, sampler.reference, self.shifts[name].factor, sampling
                 )
@@ -145,8 +145,8 @@ class Matching:
         sampler, epsilon = self.sampler, self.sampler.epsilon[name]
         if sampler.exact:
             return epsilon
-        outlook = evidence.outlook(sampler.control_precision)
-        highest = outlook.highest_risk(epsilon, sampler.planned_design(), confidence)
+        outlook = evidence.outlook(sampler.settings.precision)
+        highest = outlook.highest_risk(epsilon, sampler.planned_design(evidence.strata), confidence)
         return min(max(highest - evidence.error / 2, highest / 2), self._highest * epsilon)
 
     def steps(self, findings: Mapping[str, Finding], caution: float) -> dict[str, Step]:

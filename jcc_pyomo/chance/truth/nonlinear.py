@@ -34,6 +34,7 @@ from jcc_pyomo.chance.result import ByConstraint, Result
 from jcc_pyomo.chance.single_solve import SolveSettings
 from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.linearization import Linearization
+from jcc_pyomo.chance.truth.pilot import Tails
 from jcc_pyomo.risk.tails import NORMAL
 
 #: The failing draws at which a row is written out, for its curvature. The gradient is of them all.
@@ -54,6 +55,9 @@ class Surrogate(Linearization):
         self._epsilon = constraint.checked_epsilon()
         self.distribution = combine([vector.checked_distribution() for vector in self.rows.vectors])
         self._draws, self._weights = self._sample(self.distribution)
+        self._has_points = (
+            isinstance(self.distribution, Discrete | Empirical) or len(self._draws) == 1
+        )
         leaves = {id(leaf): leaf for batch in self.rows.batches for leaf in batch.others}
         self._variables = [leaf for leaf in leaves.values() if _is_free(leaf)]
         self._std = np.zeros(len(self.sides))
@@ -129,7 +133,7 @@ class Surrogate(Linearization):
         planned = self._planned_risks()
         fits = np.array([self._fit(i, values, planned[i]) for i, values in enumerate(excess)])
         deterministic, mean, std = fits.T
-        if isinstance(self.distribution, Discrete | Empirical) or len(self._draws) == 1:
+        if self._has_points:
             law: Law = Discrete(excess.T - deterministic, self._weights)
         else:
             law = Gaussian(mean - deterministic, np.outer(std, std) * _rank_correlation(excess))
@@ -156,18 +160,17 @@ class Surrogate(Linearization):
                 f"A row of {self.original.name} is undefined for every draw: {self.sides[i]}. "
                 "Give its variables starting values, and bounds, at which it is defined."
             )
-        order = np.flatnonzero(defined)[np.argsort(-values[defined])]
-        values[~defined] = max(values[order[0]], 0) + np.ptp(values[order]) + 1e-6
-        beyond = np.cumsum(self._weights[order]) + self._weights[~defined].sum()
-        risk = self._weights[values > 0].sum() if math.isnan(planned) else planned
-        risk = np.clip(risk, self._epsilon / (4 * len(self.sides)), self._epsilon)
-        drawn = not isinstance(self.distribution, Discrete | Empirical)
-        risk = min(
-            max(risk, _FEWEST / len(values) if drawn else min(4 / len(values), self._epsilon)), 0.6
-        )
+        undefined, n = self._weights[~defined].sum(), len(values)
+        risk = undefined + self._weights[values > 0].sum() if math.isnan(planned) else planned
+        least = self._epsilon / (4 * len(self.sides))
+        deepest = self._epsilon if self._has_points else max(self._epsilon, _FEWEST / n)
+        risk = min(max(risk, least, min(_FEWEST / n, deepest)), deepest, 0.6)
         levels = risk * np.array([0.5, 1.0, 1.5])
-        ranks = np.minimum(np.searchsorted(beyond, levels), len(order) - 1)
+        tail = Tails(np.where(defined, values, -np.inf)[:, None], self._weights, levels[-1], False)
+        ranks = [min(tail.rank(np.array([x - undefined]))[0], defined.sum() - 1) for x in levels]
+        order = tail.order[0]
         far, middle, near = values[order[ranks]]
+        values[~defined] = max(values[order[0]], 0) + np.ptp(values[defined]) + 1e-6
         z = NORMAL.isf(levels)
         # A gap in the law on one side, such as an outage makes, says nothing of the slope here.
         slopes = (far - middle) / (z[0] - z[1]), (middle - near) / (z[1] - z[2])

@@ -25,6 +25,8 @@ from jcc_pyomo.risk.certificate import draws_for, fewest_draws
 
 #: The smallest certificate, and the largest at the default precision.
 _SMALLEST, _LARGEST = 25, 3200
+#: A stratified certificate may be so many times as large, as the truth sees few of its draws.
+_STRATIFIED = 3
 #: The sample on which the affine rows stand in for a distribution that has no closed form.
 _REFERENCE = 6400
 #: The most draws of a pilot and of a certificate, and the most numbers in the reference sample.
@@ -97,13 +99,6 @@ class TruthSampler:
         """Whether a larger pilot is to be had."""
         return math.isinf(self.truth.max_calls) and not (self.exact or self.sampled)
 
-    @property
-    def control_precision(self) -> float:
-        """The relative gap to which the affine rows' own risk is bounded."""
-        if self.law.tail is not None:
-            return self.settings.precision
-        return max(self.settings.precision, 1 / math.sqrt(self._least * self._reference_size))
-
     def stream(self, *use: int) -> tuple[int, ...]:
         """The stream of random numbers for one use. No two uses share one."""
         return self.settings.seed, _STREAM, *use
@@ -112,19 +107,17 @@ class TruthSampler:
         """The draws of the largest certificate: what the precision asks for, within a limit."""
         precision, effort = self.settings.precision, self.truth.effort
         asked = 2 * draws_for(self._least, precision, self.settings.confidence)
-        most = effort * _LARGEST * max(0.01 / precision, 1) / self._least
-        return min(asked, most, self.worth * _MOST_CERTIFYING)
+        most = _LARGEST * max(0.01 / precision, 1) / self._least
+        most = np.clip(_MOST_NUMBERS / 2 / self.law.dimension, most, effort * most)
+        return min(asked, float(most), self.worth * _MOST_CERTIFYING)
 
     @cached_property
     def reference(self) -> Law:
         """The distribution, in a form in which the affine rows' quantiles and risks are cheap."""
         if self.law.tail is not None:
             return self.law
-        return Discrete(self.law.sample(math.ceil(self._reference_size), self._rng(REFERENCE)))
-
-    @property
-    def _reference_size(self) -> float:
-        return min(2 * self.largest(), _REFERENCE / self._least, _MOST_NUMBERS / self.law.dimension)
+        n = min(2 * self.largest(), _REFERENCE / self._least, _MOST_NUMBERS / self.law.dimension)
+        return Discrete(self.law.sample(math.ceil(n), self._rng(REFERENCE)))
 
     def pilot(self, wanted: float, strata: Strata | None) -> tuple[Draws, Iterator[Batch]]:
         """The same draws in every round: as many as are `wanted`, if they can be afforded."""
@@ -140,20 +133,25 @@ class TruthSampler:
         thinning = None if strata is None else strata.thinning
         return draws, replay(self._excess, draws, self._width(evaluated), thinning)
 
-    def planned_design(self) -> Design:
+    def planned_design(self, strata: Strata | None) -> Design:
         """The certificate to aim a risk by."""
         n = self._sizes(_PLANNED_SHARE)[-1]
-        return Design(n, n)
+        return Design(_STRATIFIED * n, n // 2) if self._may_sort(strata) else Design(n, n)
 
     def designs(self, strata: Strata | None) -> list[Design]:
         """The designs that the next certificate may have, the cheapest first."""
         sizes = self._sizes(_CERTIFYING_SHARE)
         designs = [Design(n, n) for n in sizes]
-        if strata is None or math.isfinite(self.truth.max_calls):  # near draws have no fixed number
+        if strata is None or not self._may_sort(strata):
             return designs
-        designs += [Design(n, m) for n in [*sizes, 2 * sizes[-1]] for m in sizes if 2 * m <= n]
+        totals = [*sizes, *(times * sizes[-1] for times in range(2, _STRATIFIED + 1))]
+        designs += [Design(n, m) for n in totals for m in sizes if 2 * m <= n]
         rest = strata.share + _SORTING
         return sorted(designs, key=lambda each: each.unsorted + rest * (each.draws - each.unsorted))
+
+    def _may_sort(self, strata: Strata | None) -> bool:
+        """Not under a cap on calls, as the number of near draws is not known beforehand."""
+        return strata is not None and math.isinf(self.truth.max_calls)
 
     def count(self, strata: Strata | None, design: Design) -> Iterator[tuple[Batch, np.ndarray]]:
         """A certificate's batches, of draws that chose nothing, each with its near draws."""
