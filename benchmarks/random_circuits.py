@@ -299,7 +299,8 @@ def judge(seed, folder):
             verdict = UNSOLVED if hunts else UNNAMED
         else:
             said, verdict = " ".join(feeder.unused), compare(circuit, feeder)
-    if any(setting in said.lower() for setting in circuit.excuses):
+    blamed = said.partition("Its settings are")[0].lower()  # a list of them all names none
+    if any(setting in blamed for setting in circuit.excuses):
         verdict = {SILENT: NAMED, UNNAMED: REFUSED}.get(verdict, verdict)
     return verdict, said
 
