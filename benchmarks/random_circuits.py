@@ -153,6 +153,8 @@ class RandomCircuit:
         mode = self.one_of(
             "", "", "bus=d.1", "cogen=yes", "reversible=yes", "reversible=yes revneutral=yes"
         )
+        if "bus" in mode and "ptphase=2" in more:
+            self.excuses.add("ptphase")
         return (
             f"new regcontrol.r transformer=t winding=2 vreg={self.one_of(120, 122, 124)} "
             f"band={self.one_of(1.5, 2, 3)} ptratio=60 ctprim=200 {mode} {more}"

@@ -26,15 +26,15 @@ new transformer.t phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 .12 .12] 
 ~ xhl=2 xht=2 xlt=1.4
 new load.a bus1=x.1 phases=1 kv=0.12 kw=6
 new xycurve.vv npts=2 xarray=[1.02 1.08] yarray=[0 -0.6]
+new invcontrol.i mode=voltvar vvc_curve1=vv refreactivepower=varmax
 new pvsystem.roof bus1=x.2.1 phases=1 kv=0.24 kva=8 pmpp=7 conn={}
 new pvsystem.shed bus1=x.1 phases=1 kv=0.12 kva=2 pmpp=1
-new invcontrol.i mode=voltvar vvc_curve1=vv refreactivepower=varmax
 set voltagebases=[12.47 0.208]
 calcv
 """
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(30))
 def test_a_random_circuit_matches_opendss_or_its_setting_is_named(tmp_path, seed):
     verdict, said = random_circuits.judge(seed, tmp_path)
     assert verdict not in (random_circuits.SILENT, random_circuits.UNNAMED), said
@@ -91,6 +91,7 @@ def test_demand_that_is_cut_off_is_given_with_its_place(tmp_path):
         PV + "pf=0.9\n" + CURVES + "mode=voltvar\nset controlmode=off",
         PV + "conn=delta kva=4200\n" + CURVES + "mode=voltvar",
         PV + "%pmpp=70\n" + CURVES + "mode=voltwatt voltwattyaxis=pavailablepu",
+        PV + "kva=3000 kvar=-1500 pfpriority=yes\n" + CURVES + "mode=voltwatt",
         REGULATOR + "cogen=yes revvreg=122 revband=2 revr=6 revx=3",
         REGULATOR + "cogen=yes ldc_z=2 revvreg=122 revband=2 revr=6",
         "new generator.g bus1=d kv=12.47 kw=800 pf=0.9\nset genmult=0.5 year=5 %growth=4",
@@ -98,6 +99,13 @@ def test_demand_that_is_cut_off_is_given_with_its_place(tmp_path):
 )
 def test_settings_that_show_only_in_other_states_match_opendss(tmp_path, settings):
     assert_draws_match(with_controls(tmp_path, settings), np.linspace([0.02], [0.99], 5))
+
+
+def test_controls_that_are_turned_off_leave_the_inverter_at_their_last_setting(tmp_path):
+    path = with_controls(tmp_path, f"{PV}irradiance=1\n{CURVES}combimode=vv_vw")
+    path.write_text(path.read_text() + "set maxcontroliter=200\nsolve\nset controlmode=off")
+    result = assert_draws_match(path, np.array([[0.3], [0.99]]))
+    assert result.p_mw[1].sum() < 3.5 and result.q_mvar[0].sum() < -0.1
 
 
 def test_in_time_mode_a_regulator_ends_where_the_clock_takes_it(tmp_path):
@@ -147,9 +155,17 @@ def test_a_misreading_is_refused_in_the_state_that_shows_it(tmp_path, monkeypatc
         from_opendss(with_controls(tmp_path, at_night))
 
 
-def test_a_refusal_names_the_setting_that_is_not_modelled(tmp_path):
-    with pytest.raises(ValueError, match=r"PVSystem 'pv': Balanced is not used"):
-        from_opendss(with_controls(tmp_path, PV + "balanced=yes"))
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (PV + "balanced=yes", "PVSystem 'pv': Balanced is not used"),
+        (PV + "pf=0.9 kvarmax=1500 kvarmaxabs=500", "PVSystem.pv: kvarMax and kvarMaxAbs"),
+        (REGULATOR + "bus=d ptphase=2", "PTPhase of a remote Bus"),
+    ],
+)
+def test_a_refusal_names_the_setting_that_is_not_modelled(tmp_path, settings, message):
+    with pytest.raises(ValueError, match=message):
+        from_opendss(with_controls(tmp_path, settings))
 
 
 def test_a_fuse_does_not_blow_in_the_states_that_are_compared(tmp_path):

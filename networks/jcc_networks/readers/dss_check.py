@@ -147,22 +147,14 @@ class Comparison:
             admittance = (equations.admittance + steps.conductors.T @ matrix).tocsr()
             equations = dataclasses.replace(equations, admittance=admittance)
         factors = equations.laws.factors_and_slopes(np.abs(equations.incidence @ theirs))[0]
-        on_p, on_q = factors @ equations.device_map
-        injected = self._injected()
-        nominal = injected.real / np.where(on_p, on_p, 1) + 1j * injected.imag / np.where(
-            on_q, on_q, 1
-        )
-        delivered = self._delivered(theirs, set_points, nominal)
+        delivered = self._delivered(theirs, set_points, factors @ equations.device_map)
         step = _newton_step(equations, theirs, equations.device_map @ delivered)
-        error = _largest_error(self.grid, step)
-        if error > AGREEMENT_PU:
-            excess = on_p * delivered.real + 1j * on_q * delivered.imag - injected
-            by_name = {name: abs(excess[rows].sum()) for name, rows in self._rows.items()}
-            name = max(by_name, key=by_name.__getitem__, default="Vsource.source")
+        if (error := _largest_error(self.grid, step)) > AGREEMENT_PU:
+            name = self._least_faithful(theirs, delivered, factors)
             self._refuse(
                 name,
                 f"{where}: the voltages differ from those of OpenDSS by up to {error:.2g} pu. The "
-                f"power of {name} differs most, by {1e3 * by_name.get(name, 0):.3g} kVA",
+                f"power of {name} differs most",
             )
         readings = (steps.sensors @ theirs)[:, None], switched[:, None], positions[:, None]
         targets = (
@@ -172,29 +164,45 @@ class Comparison:
             name = steps.names[moving[0]].removesuffix(" reversed")
             self._refuse(name, f"{where}: {name} moves here, and not in OpenDSS")
 
-    def _injected(self) -> np.ndarray:
-        """The engine's power in MVA by device, split equally over the phases."""
-        power = np.zeros(len(self.grid.p_mw), dtype=complex)
+    def _least_faithful(
+        self, voltage: np.ndarray, delivered: np.ndarray, factors: np.ndarray
+    ) -> str:
+        """The device whose power into its nodes is furthest from that in the engine."""
+        equations, position = self.grid.circuit.equations, self.grid.nodes["position"]
+        across, errors = equations.incidence @ voltage, {}
         for name, rows in self._rows.items():
+            nominal = equations.device_map[:, rows] @ delivered[rows]
+            power = factors[0] * nominal.real + 1j * factors[1] * nominal.imag
+            excess = voltage * (equations.incidence.T @ (power / across))
             self._active.select(name)
-            power[rows] = (
-                -as_complex(self._active.engine.CktElement.Powers()).sum() / 1e3 / len(rows)
-            )
-        return power
+            for node, consumed in zip(self._active.nodes(), self._consumed_mva(), strict=True):
+                if node in position:
+                    excess[position[node]] += consumed
+            errors[name] = np.abs(excess).sum()
+        return max(errors, key=errors.__getitem__, default="Vsource.source")
+
+    def _consumed_mva(self) -> np.ndarray:
+        """By conductor of the active element."""
+        return as_complex(self._active.engine.CktElement.Powers()) / 1e3
 
     def _delivered(
-        self, voltage: np.ndarray, set_points: np.ndarray, theirs: np.ndarray
+        self, voltage: np.ndarray, set_points: np.ndarray, factors: np.ndarray
     ) -> np.ndarray:
-        """What the devices deliver at a voltage. On a steep curve, that is known only within a
-        range, of which this is the power nearest to ``theirs``.
+        """The devices' nominal power at a voltage, at which their laws have these ``factors``.
+
+        On a steep curve it is known only within a range. The nearest to the engine's is taken.
         """
-        delivered = set_points.copy()
+        delivered, theirs = set_points.copy(), np.zeros_like(set_points)
         if inverters := self._inverters:
+            for name, rows in self._rows.items():
+                self._active.select(name)
+                theirs[rows] = -self._consumed_mva().sum() / len(rows)
             measured = inverters.mean @ np.abs(inverters.sensors.matrix @ voltage)
             own, other = set_points[inverters.devices], theirs[inverters.devices]
             near = measured[:, None] + [-AGREEMENT_PU, AGREEMENT_PU]
             ends = inverters.output(np.array([own.real, own.imag])[..., None].repeat(2, 2), near)
-            p, q = np.clip([other.real, other.imag], ends.min(axis=2), ends.max(axis=2))
+            nominal = np.array([other.real, other.imag]) / factors[:, inverters.devices]
+            p, q = np.clip(nominal, ends.min(axis=2), ends.max(axis=2))
             delivered[inverters.devices] = p + 1j * q
         return delivered
 

@@ -22,14 +22,13 @@ from jcc_networks.readers.dss_inverters import (
     requested_kvar,
     voltage_control,
 )
-from jcc_networks.readers.dss_properties import ActiveElement, as_complex, node_volts
+from jcc_networks.readers.dss_properties import OFF, ActiveElement, as_complex, node_volts
 from jcc_networks.readers.dss_shapes import device_shapes, growth_factors
-from jcc_networks.readers.dss_solution import OFF
 from jcc_networks.readers.dss_steps import StepReader
 from jcc_networks.readers.fields import Use
 
 _NOTABLE_CUT_OUT_PERCENT = 1.0  # files switch the cut-out off with a tiny value
-_CONTROLS_OFF = ("With ControlMode=Off, taps and capacitors are frozen and no InvControl acts.",)
+_CONTROLS_OFF = "With ControlMode=Off, taps and capacitors are frozen and no InvControl acts."
 _IMPEDANCE = {"const_z_p_percent": 100.0, "const_z_q_percent": 100.0}
 _CURRENT = {"const_i_p_percent": 100.0, "const_i_q_percent": 100.0}
 
@@ -119,6 +118,7 @@ class CircuitReader:
             node: volts * np.sqrt(3) / 1e3 / vn_kv[self._sources.get(node, node.rpartition(".")[0])]
             for node, volts in self._volts.items()
         }
+        off = [_CONTROLS_OFF] if self._controls and not acting else []
         steps, sgens = self.steps, self._rows["sgen"]
         switched = steps.read() if acting else []
         sgen = device_table(sgens)
@@ -140,7 +140,7 @@ class CircuitReader:
             unused=(
                 *steps.unused,
                 *self._unused_notes(),
-                *_CONTROLS_OFF * (acting != self._controls),
+                *off,
             ),
         )
 
@@ -318,7 +318,9 @@ class CircuitReader:
         model = self._read.text("model")
         if model not in ("1", "2"):
             self._read.refuse("a user-written model is not modelled; use model 1 or 2")
-        return _IMPEDANCE if model == "2" else self._band()
+        if model == "2":
+            return _IMPEDANCE
+        return {} if self.given.of(self._active.Name()).get("LimitCurrent") else self._band()
 
     def _band(self) -> dict[str, float]:
         return {"v_min_pu": self._read.number("vminpu"), "v_max_pu": self._read.number("vmaxpu")}

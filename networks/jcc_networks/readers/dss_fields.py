@@ -80,7 +80,7 @@ FIELDS = FieldTable(
     Fields(Use.NOTED, "Generator Storage", "DispMode", "it stays on or off as it is", "Default"),
     Fields(Use.NOTED, "Generator", "UseFuel", "its fuel does not run out", False),
     Fields(Use.NOTED, _SOURCES, "Balanced", "each phase has the same power", False),
-    Fields(Use.NOTED, _SOURCES, "LimitCurrent", "it is an impedance outside its band", False),
+    Fields(Use.NOTED, _SOURCES, "LimitCurrent", "the power is held below VMinpu too", False),
     Fields(Use.NOTED, _SOURCES, "ControlMode", "the inverter follows the grid", "GFL"),
     # Harmonics, dynamics, faults, duty cycles, reliability and reports.
     Fields(Use.NO_EFFECT, _DEVICES,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jcc_networks.circuit import listed
-from jcc_networks.controls.inverter_control import InverterControl
+from jcc_networks.controls.inverter_control import Curve, InverterControl
 from jcc_networks.readers.dss_fields import WAY_OUT, Settings
-from jcc_networks.readers.dss_properties import ActiveElement, as_complex, enabled
+from jcc_networks.readers.dss_properties import OFF, ActiveElement, as_complex, enabled
 
 #: Models of a Generator.
 HOLDS_VOLTAGE, LIMITS_CURRENT = 3, 7
@@ -123,11 +123,15 @@ def requested_kvar(active: ActiveElement) -> float:
     """
     dark = dict.fromkeys(["irradiance", "%cutout", "%pminnovars", "%pminkvarmax"], "0")
     dark |= dict.fromkeys(["varfollowinverter", "pfpriority"], "no")
-    before = {name: active.text(name) for name in dark if active.text(name) != dark[name]}
-    active.edit({name: dark[name] for name in before})
-    kvar = active.number("kvar")
-    active.edit(before)
-    return kvar
+    with active.edited(dark):
+        return active.number("kvar")
+
+
+def held_kw(active: ActiveElement) -> float:
+    """The limit that volt-watt left on the active PVSystem when the controls were turned off."""
+    with active.edited({"irradiance": "1.1", "wattpriority": "yes", "pfpriority": "no"}):
+        kw = active.engine.PVsystems.kW()
+        return np.inf if np.isclose(kw, min(offered_kw(active), active.number("kva"))) else kw
 
 
 def offered_kw(active: ActiveElement) -> float:
@@ -145,10 +149,11 @@ def pv_control(
     """The control of the active PVSystem, which may keep its PF, not its kvar."""
     kva, pmpp = active.number("kva"), active.number("pmpp")
     giving, absorbing = active.number("kvarmax") / kva, active.number("kvarmaxabs") / kva
+    held = held_kw(active) if active.engine.Solution.ControlMode() == OFF else np.inf
     priority = "watt" if active.flag("wattpriority") else "var"
     settings: dict[str, Any] = {
         "priority": "power_factor" if active.flag("pfpriority") else priority,
-        "max_p_pu": pmpp * active.number("%pmpp") / 100 / kva,
+        "max_p_pu": min(pmpp * active.number("%pmpp") / 100, held) / kva,
         "min_q_pu": -absorbing,
         "max_q_pu": giving,
     }
@@ -163,10 +168,12 @@ def pv_control(
         if settings["priority"] == "power_factor":  # P is cut to keep it at the limit on vars too
             most_p = (giving if factor > 0 else absorbing) / np.tan(np.arccos(abs(factor)))
             settings["max_p_pu"] = min(settings["max_p_pu"], most_p)
-        if "volt_watt" in settings and settings["priority"] == "var":
-            # InvControl lowers P to the rating, and Q follows it; but not above %Pmpp on its curve.
-            above = settings["volt_watt"][:, 1].max() > settings["max_p_pu"] * (1 + 1e-9)
-            settings["priority"] = "var" if above else "power_factor"
+    if "volt_watt" in settings and not active.flag("wattpriority"):
+        # InvControl lowers P to the rating, and only a fixed PF takes Q down with it. But where its
+        # curve is above %Pmpp, it leaves that to the inverter.
+        lowering = "power_factor" if "power_factor" in settings else "var"
+        if not _passes(settings["volt_watt"], settings["max_p_pu"]):
+            settings["priority"] = lowering
     return InverterControl(**settings)
 
 
@@ -181,13 +188,6 @@ def pv_departures(active: ActiveElement, control: InverterControl, kvar: float) 
                 "kvarMax and kvarMaxAbs each limit their own side. At a fixed PF, OpenDSS jumps to "
                 "the larger once the smaller is passed"
             )
-        in_doubt = control.priority == "var" or control.watt_reference == "available"
-        prioritised = active.flag("wattpriority") or active.flag("pfpriority")
-        if control.volt_watt and in_doubt and not prioritised and control.max_p_pu > abs(factor):
-            yield (
-                "one priority holds at the rating. With this VoltWattYAxis, OpenDSS keeps the PF "
-                "at some voltages and the vars at others; WattPriority or PFPriority settles it"
-            )
     elif active.flag("pfpriority") and (
         control.volt_var or not control.min_q_pu * kva <= kvar <= control.max_q_pu * kva
     ):
@@ -195,6 +195,22 @@ def pv_departures(active: ActiveElement, control: InverterControl, kvar: float) 
             "PFPriority acts only at the rating, on the vars that are asked for. OpenDSS also "
             "cuts the active power at the limit on vars"
         )
+    if control.volt_watt and not active.flag("wattpriority"):
+        disagree = bool(factor) != active.flag("pfpriority")  # InvControl and the inverter
+        most_p = abs(factor) if factor else np.sqrt(max(1 - (kvar / kva) ** 2, 0))
+        above = control.watt_reference == "available" or _passes(
+            control.volt_watt, control.max_p_pu
+        )
+        if disagree and above and control.max_p_pu > most_p:
+            yield (
+                "one priority holds at the rating. With this VoltWattYAxis, OpenDSS keeps the PF "
+                "at some voltages and the vars at others; WattPriority settles it"
+            )
+
+
+def _passes(curve: Curve, most: float) -> bool:
+    top = max(y for _, y in curve)
+    return top > most and not np.isclose(top, most)
 
 
 def generator_control(kw: float, kvar: float, power_factor: float) -> InverterControl | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from jcc_networks.circuit import listed
 
 #: OpenDSS's option to rebuild the whole admittance matrix.
 REBUILD_ALL = 2
+#: Values of ControlMode. In the others, a control waits for a clock that a snapshot does not run.
+OFF, STATIC, EVENT = -1, 0, 1
 
 
 def as_complex(pairs: Any) -> np.ndarray:
@@ -52,6 +55,14 @@ class ActiveElement:
     def edit(self, settings: Mapping[str, object]) -> None:
         words = " ".join(f"{name}={value}" for name, value in settings.items())
         self.engine.Text.Command(f'edit "{self._element.Name()}" {words}')
+
+    @contextmanager
+    def edited(self, settings: Mapping[str, str]) -> Iterator[None]:
+        """The element has these settings for a while."""
+        before = {name: now for name in settings if (now := self.text(name)) != settings[name]}
+        self.edit({name: settings[name] for name in before})
+        yield
+        self.edit(before)
 
     def text(self, name: str) -> str:
         return self.engine.Properties.Value(name).strip().lower()

@@ -50,7 +50,7 @@ def growth_factors(engine: Any) -> dict[str, float]:
         enabled(engine, "load"),
         engine.Solution.LoadMult(),
     )
-    admittances = []
+    admittances: list[list[float]] = []
     for at, factor in [(0, 1.0), (year, 1.0), (year, multiplier)]:  # the last puts it back
         engine.Solution.Year(at)
         engine.Solution.LoadMult(factor)

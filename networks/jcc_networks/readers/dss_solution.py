@@ -9,10 +9,8 @@ import numpy as np
 
 from jcc_networks.readers.dss_fields import PROTECTION
 from jcc_networks.readers.dss_inverters import HOLDS_VOLTAGE
-from jcc_networks.readers.dss_properties import REBUILD_ALL, enabled
+from jcc_networks.readers.dss_properties import EVENT, OFF, REBUILD_ALL, STATIC, enabled
 
-#: Values of ControlMode. In the others, a control waits for a clock that a snapshot does not run.
-OFF, STATIC, EVENT = -1, 0, 1
 HUNTING = "its controls hunt. Widen their bands, or read it with controls=False."
 
 # Across a micro-ohm, rounding keeps OpenDSS from the tighter of these.
@@ -74,6 +72,8 @@ def solve_precisely(engine: Any) -> str:
 
 
 def solve_without_controls(engine: Any) -> None:
+    for name in enabled(engine, "invcontrol"):
+        engine.Text.Command(f'edit "{name}"')  # one that came before its inverters takes them up
     with suppress(engine.DSSException):  # the solution with controls reports it
         engine.Solution.SolveNoControl()
 

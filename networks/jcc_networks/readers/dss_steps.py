@@ -182,6 +182,8 @@ class StepReader:
         bus, *numbers = self._active.text("bus").split(".")
         if bus and delta:
             self._active.refuse(f"a remote Bus behind a delta winding is not modelled; {WAY_OUT}")
+        if bus and self._phase("ptphase") not in (0, "max", "min"):
+            self._active.refuse("OpenDSS cannot read a PTPhase of a remote Bus; write Bus=name.2")
         return [(f"{bus}.{(numbers or ['1'])[0]}", None)] if bus else []
 
     def _regulator_rule(

@@ -16,10 +16,9 @@ from jcc_networks.readers.dss_check import Comparison, check_bases, cut_off_note
 from jcc_networks.readers.dss_circuit import CircuitReader
 from jcc_networks.readers.dss_fields import Settings, options
 from jcc_networks.readers.dss_inverters import connect_across
-from jcc_networks.readers.dss_properties import ActiveElement
+from jcc_networks.readers.dss_properties import OFF, ActiveElement
 from jcc_networks.readers.dss_script import Script
 from jcc_networks.readers.dss_solution import (
-    OFF,
     hold_protection,
     solve_first,
     solve_without_controls,
@@ -84,7 +83,8 @@ def from_opendss(
         if bases:
             engine.Settings.VoltageBases([float(base) for base in bases])
             engine.Text.Command("calcvoltagebases")
-        given, notes = Settings(engine, default_options), _enter_snapshot_mode(engine)
+        notes = _enter_snapshot_mode(engine)
+        given = Settings(engine, default_options)
         found = given.review(controls and engine.Solution.ControlMode() != OFF)
         solve_without_controls(engine)
         notes += found.notes + connect_across(ActiveElement(engine), given)
