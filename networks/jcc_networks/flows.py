@@ -13,9 +13,11 @@ from scipy import sparse
 
 from jcc_networks.circuit import listed
 from jcc_networks.controls.control_set import ControlSet
-from jcc_networks.controls.solver import ControlledSolver, Settled, as_index, inputs_of
+from jcc_networks.controls.feedback import delivered_slopes
+from jcc_networks.controls.solver import ControlledSolver, Settled, inputs_of
 from jcc_networks.controls.steps import StepControls
 from jcc_networks.kernel.iteration import Draws
+from jcc_networks.kernel.matrices import copy_columns
 from jcc_networks.load_flow.chunks import equal_chunks
 from jcc_networks.load_flow.equations import RealSystem
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
@@ -108,6 +110,32 @@ class PowerFlow:
         """``start``, with the positions that are given by name."""
         return self._controls.steps.with_positions(start, given)
 
+    def slopes(
+        self,
+        state: SolvedState,
+        gradient: sparse.csr_array,
+        inputs: np.ndarray,
+        on_port_p: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The derivatives of values in set points, with inverters responding along their curves.
+
+        The values have this ``gradient`` in ``[V.real; V.imag]``, and may depend on the ports' P
+        directly. ``inputs`` are places among the devices' P, which are followed by their Q.
+        """
+        responding, response = inputs[:0], np.zeros((0, len(inputs)))
+        if self.inverters:
+            responding, response = delivered_slopes(
+                state.point, self.inverters, state.set_points, inputs
+            )
+        every = np.append(inputs, responding)
+        slopes = state.point.by_set_points(gradient, every)
+        if on_port_p is not None:
+            slopes += on_port_p @ state.point.system.feeds[: on_port_p.shape[1], every]
+        direct, through_inverters = np.hsplit(slopes, [len(inputs)])
+        return np.ascontiguousarray(
+            direct + through_inverters @ response if len(responding) else direct
+        )
+
     def draws(
         self,
         state: SolvedState,
@@ -128,8 +156,8 @@ class PowerFlow:
             values=np.empty((count, sum(map(len, quantities))), order="F"),
             converged=np.zeros(count, dtype=bool),
             hunting=np.zeros(count, dtype=bool),
-            p_mw=np.array(p) if self.inverters else p,
-            q_mvar=np.array(q) if self.inverters else q,
+            p_mw=np.array(p, order="F") if self.inverters else p,
+            q_mvar=np.array(q, order="F") if self.inverters else q,
             positions=np.empty((count, len(self.names))),
         )
         total = len(state.set_points)
@@ -162,21 +190,26 @@ class PowerFlow:
         result: FlowResult,
     ) -> None:
         """Enter some draws of the chunk that begins at row ``first`` of the result."""
-        rows, port_p = as_index(first + found.draws), None
+        rows, port_p = first + found.draws, None
         result.converged[rows], result.hunting[rows] = ~found.hunting, found.hunting
         result.positions[rows] = found.positions.T
         delivered = np.split(found.delivered, 2)
         if self.inverters:
             _, local, inverter = np.intersect1d(devices, self._local, return_indices=True)
             for powers, own in zip((result.p_mw, result.q_mvar), delivered, strict=True):
-                powers.T[local[:, None], first + found.draws] = own[inverter]
+                powers.T[local[:, None], rows] = own[inverter]
         if any(quantity.on_port_p is not None for quantity in quantities):
             p = inputs_of(chunk, found.draws)[: len(chunk.held) // 2]
             p[self._local] = delivered[0]
-            port_p = self._equations.fixed_power.real[:, None] + self._equations.device_map @ p
+            port_p = np.repeat(self._equations.fixed_power.real[:, None], found.x.shape[1], axis=1)
+            port_p[:, found.columns] += self._equations.device_map @ p
         spans = pairwise(accumulate(map(len, quantities), initial=0))
         for quantity, (start, stop) in zip(quantities, spans, strict=True):
-            result.values.T[start:stop, rows] = quantity.evaluate(found.x, port_p, found.switched)
+            with np.errstate(all="ignore"):  # some of the other columns may have diverged
+                values = quantity.evaluate(found.x, port_p, found.switched)
+            copy_columns(
+                np.ascontiguousarray(values), found.columns, result.values.T[start:stop], rows
+            )
 
     @cached_property
     def _solver(self) -> ControlledSolver:
@@ -214,6 +247,8 @@ class PowerFlow:
         admittance, fixed = equations.admittance, np.zeros_like(power)
         if switched is not None:
             admittance = sparse.csr_array(admittance + self._controls.steps.conductors.T @ switched)
+        if not len(stopped):
+            return OperatingPoint(system.with_admittance(admittance), x, power)
         fixed[equations.regulated[stopped]] = 1j * x[2 * system.nodes + stopped]
         equations = dataclasses.replace(
             equations,

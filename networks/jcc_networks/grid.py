@@ -15,10 +15,9 @@ from scipy import sparse
 
 from jcc_networks import meters, selection
 from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS, Circuit, find_rows
-from jcc_networks.controls.feedback import port_response
 from jcc_networks.flows import FlowResult, PowerFlow, SolvedState
 from jcc_networks.kernel.loading import load_kernel
-from jcc_networks.load_flow.equations import Equations, RealSystem
+from jcc_networks.load_flow.equations import Equations, RealSystem, real_form
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 from jcc_networks.quantities import (
     ActivePower,
@@ -76,10 +75,10 @@ class Grid:
 
     def __init__(self, net: Any, *, enforce_q_lims: bool = False) -> None:
         circuit = compile_network(net, enforce_q_lims)
-        load_kernel()
         self._solve(circuit, as_read=True)
 
     def _solve(self, circuit: Circuit, *, as_read: bool) -> Grid:
+        load_kernel(bool(circuit.controls))
         equations, tables = circuit.equations, circuit.devices.values()
         set_points = np.concatenate([(t.p_mw + 1j * t.q_mvar).to_numpy(complex) for t in tables])
         power = equations.fixed_power + equations.device_map @ set_points
@@ -103,7 +102,7 @@ class Grid:
             stored["_flow"] = PowerFlow(stored.pop("_origin"), None)
             stored["_state"] = SolvedState(stored.pop("_point"), set_points, set_points)
         vars(self).update(stored)
-        load_kernel()
+        load_kernel(bool(self._circuit.controls))
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(rows)} {name}s" for name, rows in self._circuit.devices.items())
@@ -322,15 +321,12 @@ class Grid:
 
         Inverters respond along their curves. Taps, capacitors and limited generators stay put.
         """
-        parts, (port_p, currents) = self._here(quantity), self._injections(devices, to)
-        if not parts:
-            return np.zeros((0, currents.shape[1]))
-        gradient = sparse.vstack([part.gradient(self.voltage) for part in parts], format="csr")
-        result = self._point.derivative(gradient, currents)
-        for part, stop in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
-            if port_p is not None and part.on_port_p is not None:
-                result[stop - len(part) : stop] += part.on_port_p @ port_p
-        return result
+        inputs = self._inputs(devices, to)
+        slopes = [
+            self._flow.slopes(self._state, part.gradient(self.voltage), inputs, part.on_port_p)
+            for part in self._here(quantity)
+        ]
+        return slopes[0] if len(slopes) == 1 else np.vstack([np.zeros((0, len(inputs))), *slopes])
 
     def phasor_sensitivity(
         self,
@@ -341,8 +337,10 @@ class Grid:
         """The complex derivatives of `phasor`, which stay valid when a flow reverses."""
         parts = _with_phasors(self._here(quantity))
         matrix = sparse.vstack([part.phasor_gradient(self.voltage) for part in parts], format="csr")
-        gradient = sparse.hstack([matrix, 1j * matrix], format="csr")
-        return self._point.derivative(gradient, self._injections(devices, to)[1])
+        slopes = self._flow.slopes(self._state, real_form(matrix), self._inputs(devices, to))
+        result = np.empty((matrix.shape[0], slopes.shape[1]), complex)
+        result.real, result.imag = np.split(slopes, 2)
+        return result
 
     def at(
         self,
@@ -482,18 +480,11 @@ class Grid:
     def _here(self, quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
         return [part.at_positions(self._state.switched) for part in _parts(quantity)]
 
-    def _injections(
-        self, devices: ArrayLike, to: str
-    ) -> tuple[sparse.csc_array | None, sparse.csc_array]:
-        """Per unit of each set point: the ports' nominal P, and the currents into the nodes."""
+    def _inputs(self, devices: ArrayLike, to: str) -> np.ndarray:
+        """The places of set points among all devices' P, which are followed by their Q."""
         if to not in ("p", "q"):
             raise ValueError(f"to must be 'p' or 'q'; got {to!r}.")
-        point, positions = self._point, self._positions(devices)
-        if inverters := self._flow.inverters:
-            p, q = port_response(point, inverters, self._state.set_points, positions, to)
-            return p, point.currents_of(p, "p") + point.currents_of(q, "q")
-        columns = self.equations.device_map[:, positions]
-        return columns if to == "p" else None, point.currents_of(columns, to)
+        return self._positions(devices) + len(self.p_mw) * (to == "q")
 
     def _table(self, name: str) -> pd.DataFrame:
         devices = self._circuit.devices

@@ -111,14 +111,15 @@ def linearize(
     labels, incidence = _injection_ports(grid, injections)
     gradient = voltages.gradient(system.voltage(point.x))
     on_p, on_q = _factors(grid, point, incidence)
-    by_p = point.derivative(gradient, system.injection_slope(point.x, incidence, on_p))
-    by_q = point.derivative(gradient, system.injection_slope(point.x, incidence, 1j * on_q))
+    by_p = point.jacobian.between(gradient, system.injection_slope(point.x, incidence, on_p))
+    by_q = point.jacobian.between(gradient, system.injection_slope(point.x, incidence, 1j * on_q))
 
     step = grid.state.point.power - point.power
-    currents = point.currents_of(sparse.csc_array(step.real[:, None]), "p")
-    currents += point.currents_of(sparse.csc_array(step.imag[:, None]), "q")
+    factors = point.port_factors
+    moved = step.real * factors[0] + 1j * step.imag * factors[1]
+    currents = system.injection_slope(point.x, system.equations.incidence, moved)
     present = np.abs(voltages.matrix @ system.voltage(point.x))
-    present += point.derivative(gradient, currents)[:, 0]
+    present += point.jacobian.between(gradient, currents).sum(axis=1)
     power = _net_injections(grid).reindex(labels, fill_value=0).to_numpy()
     return LinearModel(
         R=pd.DataFrame(by_p, index=voltages.labels, columns=labels),

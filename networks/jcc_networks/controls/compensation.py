@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from jcc_networks.controls.control_set import ControlSet
-from jcc_networks.kernel.iteration import Compensation
 from jcc_networks.kernel.lanes import padded
 from jcc_networks.kernel.matrices import Sparse
+from jcc_networks.kernel.switched import Compensation
 from jcc_networks.load_flow.equations import real_form
 from jcc_networks.load_flow.operating_point import OperatingPoint
 

@@ -8,11 +8,9 @@ holds the sensitivities of the measured voltages to the inverters' P and Q.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from jcc_networks.controls.inverters import Inverters
-from jcc_networks.kernel.inverter_curves import LoopGain
-from jcc_networks.kernel.iteration import LocalControls
+from jcc_networks.kernel.equilibrium import LocalControls, LoopGain
 from jcc_networks.kernel.matrices import Sparse
 from jcc_networks.load_flow.operating_point import OperatingPoint
 
@@ -25,7 +23,7 @@ def local_controls(point: OperatingPoint, inverters: Inverters) -> LocalControls
     """The inverters for the chord iteration about a point, with the modes of much loop gain."""
     gain = LoopGain(np.zeros((len(inverters), 0)), np.zeros((0, 2 * len(inverters))))
     if inverters.follow_voltage:
-        loop = np.hstack(tuple(_loop_sensitivities(point, inverters, np.arange(len(inverters)))))
+        loop = _rise(point, inverters, _inputs(point, inverters))
         steepest = loop * inverters.steepest.ravel()
         squares, modes = np.linalg.eigh(steepest @ steepest.T)
         modes = np.ascontiguousarray(modes[:, squares > _WEAK_GAIN**2])
@@ -63,43 +61,37 @@ def inverter_tangent(
     return np.array([inverters.output(powers, voltage) - change, by_p, by_q, by_voltage])[..., 0]
 
 
-def port_response(
-    point: OperatingPoint,
-    inverters: Inverters,
-    set_points: np.ndarray,
-    devices: np.ndarray,
-    to: str,
-) -> tuple[sparse.csc_array, sparse.csc_array]:
-    """The change of the ports' nominal P and Q per unit of each device's "p" or "q" set point."""
-    device_map = point.system.equations.device_map
-    _, by_p, by_q, slopes = inverter_tangent(point, inverters, set_points)
-    delivered = np.zeros((2, device_map.shape[1]))
-    delivered["pq".index(to)] = 1.0
-    delivered[:, inverters.devices] = by_p if to == "p" else by_q
-    p, q = (device_map[:, devices] @ sparse.diags_array(part[devices]) for part in delivered)
+def delivered_slopes(
+    point: OperatingPoint, inverters: Inverters, set_points: np.ndarray, given: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the inverters deliver beyond their set points, per unit of the ``given`` set points.
 
-    if len(responding := np.flatnonzero(slopes.any(axis=0))):
-        slopes = slopes[:, responding]
-        loop = (_loop_sensitivities(point, inverters, responding) * slopes[:, None]).sum(axis=0)
-        currents = point.currents_of(p, "p") + point.currents_of(q, "q")
-        direct = point.derivative(_gradient(point, inverters, responding), currents)
-        rise = np.linalg.solve(np.eye(len(loop)) - loop, direct)
-        ports = device_map[:, inverters.devices[responding]]
-        p, q = (
-            first + ports @ sparse.csc_array(slope[:, None] * rise)
-            for first, slope in zip((p, q), slopes, strict=True)
+    Returns the inputs that respond and their slopes, (responding, given). Inputs are places among
+    the devices' P, which are followed by their Q.
+    """
+    inputs, count = _inputs(point, inverters), len(inverters)
+    _, by_p, by_q, by_voltage = inverter_tangent(point, inverters, set_points)
+    is_given = inputs[:, None] == given
+    direct = by_p[..., None] * is_given[:count] + by_q[..., None] * is_given[count:]
+    slopes = direct.reshape(2 * count, -1) - is_given
+    if by_voltage.any():
+        by_input, by_given = np.hsplit(
+            _rise(point, inverters, np.append(inputs, given)), [2 * count]
         )
-    return sparse.csc_array(p), sparse.csc_array(q)
+        loop = (by_input.reshape(count, 2, count) * by_voltage).sum(axis=1)
+        rise = np.linalg.solve(np.eye(count) - loop, by_given + by_input @ slopes)
+        slopes += (by_voltage[..., None] * rise).reshape(slopes.shape)
+    responding = slopes.any(axis=1)
+    return inputs[responding], slopes[responding]
 
 
-def _gradient(point: OperatingPoint, inverters: Inverters, rows: np.ndarray) -> sparse.csr_array:
-    return inverters.mean[rows] @ inverters.sensors.gradient(point.system.voltage(point.x))
+def _inputs(point: OperatingPoint, inverters: Inverters) -> np.ndarray:
+    """The places of the inverters' P, then of their Q."""
+    devices = point.system.equations.device_map.shape[1]
+    return np.concatenate([inverters.devices, devices + inverters.devices])
 
 
-def _loop_sensitivities(
-    point: OperatingPoint, inverters: Inverters, rows: np.ndarray
-) -> np.ndarray:
-    """``S`` among some inverters: (P and Q, measuring, injecting)."""
-    gradient = _gradient(point, inverters, rows)
-    ports = point.system.equations.device_map[:, inverters.devices[rows]]
-    return np.array([point.derivative(gradient, point.currents_of(ports, to)) for to in "pq"])
+def _rise(point: OperatingPoint, inverters: Inverters, inputs: np.ndarray) -> np.ndarray:
+    """``S``: the slopes of the voltages that the inverters follow, (inverters, inputs)."""
+    gradient = inverters.sensors.gradient(point.system.voltage(point.x))
+    return inverters.mean @ point.by_set_points(gradient, inputs)

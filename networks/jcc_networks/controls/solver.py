@@ -10,15 +10,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jcc_networks.controls.compensation import Compensator
 from jcc_networks.controls.control_set import ControlSet
 from jcc_networks.controls.feedback import local_controls, measured_at
+from jcc_networks.kernel.equilibrium import LocalControls
 from jcc_networks.kernel.iteration import Draws
-from jcc_networks.load_flow.chord import NO_COMPENSATION, NO_INVERTERS, Solutions
+from jcc_networks.kernel.switched import Compensation
+from jcc_networks.load_flow.chord import Solutions
 from jcc_networks.load_flow.equations import real_form
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 
@@ -33,12 +37,16 @@ _STATE_ENTRIES, _STATE_ENTRIES_WITH_ROUNDS, _GAIN_ENTRIES = 500_000, 2_000_000, 
 
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """Some draws at their end, a column each. One that is `hunting` is in a state of its cycle."""
+    """Some draws at their end, a column each. One that is `hunting` is in a state of its cycle.
 
-    draws: np.ndarray  # their places in the batch
+    `x` and `switched` are too large to copy, so they hold other draws too, and these at `columns`.
+    """
+
+    columns: np.ndarray
     x: np.ndarray
-    delivered: np.ndarray  # the inverters' P, then their Q
     switched: np.ndarray  # the switched currents' real parts above their imaginary ones
+    draws: np.ndarray  # their places in the batch
+    delivered: np.ndarray  # the inverters' P, then their Q
     positions: np.ndarray
     limits: np.ndarray  # (generators), the Mvar that each has stopped at, or NaN
     moving: np.ndarray  # (step controls), which would move on
@@ -60,16 +68,25 @@ class ControlledSolver:
 
     def __init__(self, centre: OperatingPoint, controls: ControlSet) -> None:
         self.centre, self.controls = centre, controls
-        inverters = controls.inverters
-        self._local = local_controls(centre, inverters) if inverters else NO_INVERTERS
         self._switched = 2 * controls.steps.conductors.shape[0]
-        self._compensator = None
-        if controls.steps or controls.reactive_limits:
-            self._compensator = Compensator(centre, controls)
-            self._sensors = real_form(controls.steps.sensors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ControlledSolver, (self.centre, self.controls)
+
+    @cached_property
+    def _local(self) -> LocalControls | None:
+        if inverters := self.controls.inverters:
+            return local_controls(self.centre, inverters)
+        return LocalControls() if self.controls else None
+
+    @cached_property
+    def _compensator(self) -> Compensator | None:
+        is_needed = self.controls.steps or self.controls.reactive_limits
+        return Compensator(self.centre, self.controls) if is_needed else None
+
+    @cached_property
+    def _sensors(self) -> sparse.csr_array:
+        return real_form(self.controls.steps.sensors)
 
     @property
     def batch_size(self) -> int:
@@ -127,13 +144,13 @@ class ControlledSolver:
         positions = np.repeat(start[:, None], len(some), axis=1)
         limits = np.full((len(self.controls.reactive_limits), len(some)), np.nan)
         now = _Round(some, positions, limits, np.full(len(some), -np.inf), positions)
-        compensation = NO_COMPENSATION
+        compensation = Compensation() if self.controls else None
         for number in range(1, _ROUNDS + 1):
             if self._compensator is not None:
                 order, compensation = self._compensator.at(now.positions, now.limits)
                 now = _Round(*_columns(order, *now))
-            own = draws._replace(values=draws.values.take(now.draws, axis=1))
-            found = self.centre.chord.solve(own, tolerance, self._local, compensation)
+            inputs = draws._replace(values=draws.values.take(now.draws, axis=1))
+            found = self.centre.chord.solve(inputs, tolerance, self._local, compensation)
             with np.errstate(all="ignore"):  # a draw that has not converged holds anything
                 then = now if self._compensator is None else self._next_round(found, now)
             moving = then.positions != now.positions
@@ -146,9 +163,9 @@ class ControlledSolver:
                 then = then._replace(seen=then.positions)
             converged, going = found.converged[: len(now.draws)], going & ~hunting
             if len(ended := np.flatnonzero(converged & ~going)):
-                states = found.x, found.delivered, found.sources[: self._switched]
-                settings = now.positions, now.limits, moving, hunting
-                yield Settled(*_columns(ended, now.draws, *states, *settings))
+                own = now.draws, found.delivered, now.positions, now.limits, moving, hunting
+                switched = found.sources[: self._switched]
+                yield Settled(ended, found.x, switched, *_columns(ended, *own))
             if not len(left := np.flatnonzero(converged & going)):
                 return
             now = _Round(*_columns(left, *then))
@@ -181,18 +198,11 @@ def inputs_of(draws: Draws, some: np.ndarray) -> np.ndarray:
     return inputs
 
 
-def as_index(places: np.ndarray) -> np.ndarray | slice:
-    """A slice for places that follow each other, as it spares a copy."""
-    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
-
-
 def _columns(places: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    index = as_index(places)
-    return [
-        each[..., index] if isinstance(index, slice) else each.take(index, -1) for each in arrays
-    ]
+    return [each.take(places, axis=-1) for each in arrays]
 
 
 def _as_complex(parts: np.ndarray) -> np.ndarray:
-    real, imag = np.split(parts, 2)
-    return real + 1j * imag
+    phasors = np.empty((len(parts) // 2, parts.shape[1]), complex)
+    phasors.real, phasors.imag = np.split(parts, 2)
+    return phasors

@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ def compiled(function: Callable[..., None]) -> Callable[..., None]:
     with suppress(RuntimeError):  # no folder can be written, so each process compiles
         dispatcher.enable_caching()
 
+    @wraps(dispatcher, updated=())
     def call(*arguments: Any) -> None:
         try:
             dispatcher(*arguments)

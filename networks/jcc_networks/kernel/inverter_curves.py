@@ -1,9 +1,4 @@
-"""What locally controlled inverters deliver, and the steps towards their equilibrium.
-
-Inverters that follow the voltages ``v`` deliver ``f(v)``, and the network answers with
-``g(f(v))``. A damped Newton step closes the *gap* ``g(f(v)) - v``. Its slopes ``f'`` are secants,
-which see the kinks that a step has crossed.
-"""
+"""What locally controlled inverters deliver at their set points and voltages."""
 
 from __future__ import annotations
 
@@ -14,10 +9,7 @@ import numpy as np
 from jcc_networks.kernel.compiling import compiled, inner
 from jcc_networks.kernel.lanes import (
     LANES,
-    Block,
     Lanes,
-    absolute,
-    anywhere,
     clip,
     full,
     maximum,
@@ -36,8 +28,6 @@ _VAR_FIRST, _WATT_FIRST, _POWER_FACTOR = 1, 2, 3
 _VOLT_VAR, _VOLT_WATT, _WATT_VAR = range(3)
 # Grid codes' ramps are wider, and damping alone crosses them. A step stops this share inside.
 _NARROW_PU, _INSET = 0.01, 0.01
-# A secant over less than this is mostly rounding.
-_SECANT_PU = 1e-9
 
 _NUMBERS = ["rating", "max_p", "min_q", "max_q", "max_s", "vars_from_p", "q_per_p"]
 _SWITCHES = ["sets_q", "of_spare_vars", "of_offer", "priority"]
@@ -50,13 +40,6 @@ class InverterTable(NamedTuple):
     settings: np.ndarray = np.zeros(0, SETTINGS)
     constants: np.ndarray = np.zeros((0, 3))  # (inverters, curves)
     ramps: np.ndarray = np.zeros((0, 3, 0, 3))  # (inverters, curves, ramps, start stop and slope)
-
-
-class LoopGain(NamedTuple):
-    """The few modes in which inverters' voltages respond strongly to their own power."""
-
-    modes: np.ndarray = np.zeros((0, 0))  # (inverters, modes), orthonormal
-    response: np.ndarray = np.zeros((0, 0))  # (modes, each inverter's P and then each one's Q)
 
 
 @inner
@@ -131,72 +114,3 @@ def limited_step(table: InverterTable, i: int, voltage: Lanes, step: Lanes) -> L
                 step = where(voltage < start, minimum(step, start + inset - voltage), step)
                 step = where(voltage > stop, maximum(step, stop - inset - voltage), step)
     return step
-
-
-@inner
-def to_newton_step(gain: LoopGain, slopes: Block, gap: Block, scratch: Block) -> None:
-    """Turn ``gap`` into the change of the voltages that closes it.
-
-    With M the modes, R their response and D the slopes, that is gap + M inv(I - R D M) R D gap.
-    ``scratch`` needs ``inverters + modes * (modes + 1)`` rows.
-    """
-    n, rank = gain.modes.shape
-    width = rank + 1  # each row of I - R D M is followed by its entry of R D gap
-    row, system = scratch, scratch[n:]
-    for k in range(rank):
-        echo = full(0.0)
-        for i in range(n):
-            row[i] = gain.response[k, i] * slopes[i] + gain.response[k, n + i] * slopes[n + i]
-            echo += row[i] * gap[i]
-        system[k * width + rank] = echo
-        for j in range(rank):
-            entry = full(1.0 if j == k else 0.0)
-            for i in range(n):
-                entry -= gain.modes[i, j] * row[i]
-            system[k * width + j] = entry
-    # Gauss-Jordan elimination. The curves oppose a change of voltage, so no pivot is small.
-    for k in range(rank):
-        inverse = 1.0 / system[k * width + k]
-        for other in range(rank):
-            if other != k:
-                factor = system[other * width + k] * inverse
-                for j in range(k + 1, width):
-                    system[other * width + j] -= factor * system[k * width + j]
-    for k in range(rank):
-        weight = system[k * width + rank] / system[k * width + k]
-        for i in range(n):
-            gap[i] += gain.modes[i, k] * weight
-
-
-class Search(NamedTuple):
-    """The state of the search for the equilibrium. Of powers, all P come before all Q."""
-
-    set_points: Block
-    delivered: Block
-    slopes: Block
-    followed: Block  # the voltages at which the curves are read
-    gap: Block
-
-
-@inner
-def follow_curve(
-    table: InverterTable, i: int, search: Search, damping: Lanes, is_first: bool
-) -> tuple[Lanes, Lanes]:
-    """Move inverter i by a share of its Newton step. Returns what its P and Q gain."""
-    n, wanted = len(table.settings), damping * search.gap[i]
-    step = limited_step(table, i, search.followed[i], wanted)
-    search.followed[i] += step
-    offer, set_q, voltage = search.set_points[i], search.set_points[n + i], search.followed[i]
-    p, q = output(table, i, offer, set_q, voltage)
-    more_p, more_q = p - search.delivered[i], q - search.delivered[n + i]
-    has_secant = absolute(step) > _SECANT_PU
-    p_slope = where(has_secant, more_p / step, search.slopes[i])
-    q_slope = where(has_secant, more_q / step, search.slopes[n + i])
-    takes_tangent = maximum(absolute(step) < absolute(wanted), is_first)
-    if anywhere(takes_tangent):
-        above_p, above_q = output(table, i, offer, set_q, voltage + DIFFERENCE_PU)
-        p_slope = where(takes_tangent, (above_p - p) * (1 / DIFFERENCE_PU), p_slope)
-        q_slope = where(takes_tangent, (above_q - q) * (1 / DIFFERENCE_PU), q_slope)
-    search.delivered[i], search.delivered[n + i] = p, q
-    search.slopes[i], search.slopes[n + i] = p_slope, q_slope
-    return more_p, more_q

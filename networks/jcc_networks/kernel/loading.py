@@ -6,20 +6,29 @@ from functools import cache
 
 import numpy as np
 
-from jcc_networks.kernel import inverter_curves, iteration, matrices
-from jcc_networks.kernel.matrices import EMPTY, Triangle
+from jcc_networks.kernel.equilibrium import LocalControls
+from jcc_networks.kernel.inverter_curves import InverterTable, outputs
+from jcc_networks.kernel.iteration import Draws, Network, converge
+from jcc_networks.kernel.matrices import EMPTY, Triangle, copy_columns, inverse_between, magnitudes
+from jcc_networks.kernel.ports import PORT, REGULATOR, Ports
+from jcc_networks.kernel.switched import Compensation
 
 
 @cache
-def load_kernel() -> None:
+def load_kernel(with_controls: bool) -> None:
     """Compile each function, or read it from the cache, by calling it on a network of nothing."""
-    vector, table = np.zeros(0), np.zeros((0, 0))
-    triangle, local = Triangle(EMPTY, vector), iteration.LocalControls()
-    network = iteration.Network(vector, triangle, triangle, EMPTY, vector > 0, EMPTY.columns)
-    records = np.zeros(0, iteration.PORT), np.zeros(0, iteration.REGULATOR)
-    ports = iteration.Ports(*records, table, np.zeros((0, 0, 0, 0)), np.zeros((0, 0, 0)), EMPTY)
-    draws = iteration.Draws(vector, vector, np.zeros(0, dtype=np.intp), table)
-    iteration.converge(network, ports, local, iteration.Compensation(), draws, 0.0, 0, table)
-    inverter_curves.outputs(local.table, table, table)
-    matrices.inverse_between(EMPTY, triangle, triangle, EMPTY, table)
-    matrices.magnitudes(EMPTY, table, table)
+    vector, table, places = np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
+    triangle, laws = (
+        Triangle(EMPTY.columns, EMPTY, vector),
+        (table, np.zeros((0, 0, 0, 0)), np.zeros((0, 0, 0))),
+    )
+    network = Network(vector, triangle, triangle, EMPTY, EMPTY, vector > 0, EMPTY.columns)
+    ports = Ports(np.zeros(0, PORT), np.zeros(0, REGULATOR), *laws)
+    rest = Draws(vector, vector, places, table), 0.0, 0, np.zeros((1, 0))
+    converge(network, ports, None, None, *rest)
+    inverse_between(EMPTY, triangle, triangle, EMPTY, table)
+    magnitudes(EMPTY, table, table)
+    copy_columns(table, places, table, places)
+    if with_controls:
+        converge(network, ports, LocalControls(), Compensation(), *rest)
+        outputs(InverterTable(), table, table)

@@ -40,18 +40,29 @@ EMPTY = Sparse.of(sparse.csr_array((0, 0)))
 
 
 class Triangle(NamedTuple):
-    """A triangular matrix: its entries off the diagonal, and the inverses of those on it."""
+    """A triangular matrix, with its rows and their entries in the order of the substitution.
 
-    rest: Sparse
+    A row then needs the one before it last, so the CPU can work on several rows at a time.
+    """
+
+    rows: np.ndarray
+    rest: Sparse  # the entries off the diagonal
     inverse_diagonal: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sparse.sparray) -> Triangle:
+    def of(cls, matrix: sparse.sparray, *, upper: bool) -> Triangle:
         """As `Sparse.of`, for a matrix whose whole diagonal is stored."""
-        starts, columns, values = Sparse.of(matrix)
-        rows = np.arange(len(starts), dtype=np.uint32)
-        off = columns != rows[:-1].repeat(np.diff(starts))
-        return cls(Sparse(starts - rows, columns[off], values[off]), 1 / values[~off])
+        order = slice(None, None, -1 if upper else 1)
+        rows = np.arange(matrix.shape[0], dtype=np.uint32)[order].copy()
+        lengths, columns, values = (
+            np.diff(matrix.indptr)[order],
+            matrix.indices[order],
+            matrix.data[order],
+        )
+        is_off = columns != rows.repeat(lengths)
+        starts = np.append(0, np.cumsum(lengths - 1)).astype(np.uint32)
+        rest = Sparse(starts, columns[is_off].astype(np.uint32), values[is_off])
+        return cls(rows, rest, 1 / values[~is_off])
 
 
 @inlined
@@ -71,12 +82,11 @@ def add_row(matrix: Sparse, row: int, factor: Lanes, x: Block) -> None:
 
 
 @inner
-def substitute(triangle: Triangle, x: Block, backwards: bool) -> None:
-    """Solve in place: forwards with a lower triangle, or backwards with an upper one."""
-    size = len(triangle.inverse_diagonal)
-    for count in range(size):
-        row = size - 1 - count if backwards else count
-        x[row] = (x[row] - dot(triangle.rest, row, x)) * triangle.inverse_diagonal[row]
+def substitute(triangle: Triangle, x: Block) -> None:
+    """Solve in place."""
+    for i in range(len(triangle.rows)):
+        row = triangle.rows[i]
+        x[row] = (x[row] - dot(triangle.rest, i, x)) * triangle.inverse_diagonal[i]
 
 
 @compiled
@@ -86,11 +96,11 @@ def inverse_between(
     """``left @ inv(lower @ upper) @ right.T``, into a result whose columns fill whole lanes."""
     columns = len(right.starts) - 1
     for first in range(0, columns, LANES):
-        x = zeros(len(lower.inverse_diagonal))
+        x = zeros(len(lower.rows))
         for lane in range(min(LANES, columns - first)):
             add_row(right, first + lane, lane_numbers() == lane, x)
-        substitute(lower, x, False)
-        substitute(upper, x, True)
+        substitute(lower, x)
+        substitute(upper, x)
         for row in range(len(result)):
             write(result, row, first, dot(left, row, x))
 
@@ -108,3 +118,13 @@ def magnitudes(matrix: Sparse, x: np.ndarray, result: np.ndarray) -> None:
                     total += matrix.values[entry] * read(x, matrix.columns[entry], first)
                 square += total * total
             write(result, row, first, sqrt(square))
+
+
+@compiled
+def copy_columns(
+    source: np.ndarray, taken: np.ndarray, target: np.ndarray, put: np.ndarray
+) -> None:
+    """``target[:, put] = source[:, taken]``, but along the memory, and so several times faster."""
+    for row in range(len(source)):
+        for i in range(len(taken)):
+            target[row, np.uint64(put[i])] = source[row, np.uint64(taken[i])]

@@ -10,18 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcc_networks.kernel.iteration import (
-    PORT,
-    REGULATOR,
-    Compensation,
-    Draws,
-    LocalControls,
-    Network,
-    Ports,
-    converge,
-)
+from jcc_networks.kernel.equilibrium import LocalControls
+from jcc_networks.kernel.iteration import Draws, Network, converge
 from jcc_networks.kernel.lanes import padded
 from jcc_networks.kernel.matrices import Sparse
+from jcc_networks.kernel.ports import PORT, REGULATOR, Ports
+from jcc_networks.kernel.switched import Compensation
 from jcc_networks.load_flow.equations import RealSystem
 from jcc_networks.load_flow.factorization import Factorization
 
@@ -29,8 +23,6 @@ from jcc_networks.load_flow.factorization import Factorization
 _ITERATIONS_WITH_CONTROLS = 150
 # Without controls, a draw that takes more is better served by Newton's method.
 _ITERATIONS = 40
-
-NO_INVERTERS, NO_COMPENSATION = LocalControls(), Compensation()
 
 
 class Solutions(NamedTuple):
@@ -53,51 +45,62 @@ class Chord:
         response: np.ndarray,
         slopes: np.ndarray,
     ) -> None:
-        laws, nodes, ports = system.laws, system.nodes, system.ports
-        rows, columns, slacks = jacobian.rows, jacobian.columns, np.flatnonzero(system.free == 0)
-        entries = np.argsort(columns)
-        slack = Sparse(np.uint32([0, len(slacks)]), np.uint32(rows[slacks]), x[slacks])
+        entries, slacks = np.argsort(jacobian.columns), np.flatnonzero(system.free == 0)
         self._network = Network(
-            x[entries], *jacobian.triangles, slack, entries < 2 * nodes, np.uint32(columns)
+            x[entries],
+            *jacobian.triangles,
+            slack=Sparse(np.uint32([0, len(slacks)]), np.uint32(jacobian.rows[slacks]), x[slacks]),
+            feeds=Sparse.of(system.feeds),
+            is_voltage=entries < 2 * system.nodes,
+            order=np.uint32(jacobian.columns),
         )
-
-        table, (plus, minus) = np.zeros(ports, PORT), system.port_ends
-        in_state = np.append(columns, system.size)
-        among_currents = np.append(np.where(system.free, rows, system.size), system.size)
-        table["plus"], table["minus"] = in_state[plus], in_state[minus]
-        table["into"], table["out_of"] = among_currents[plus], among_currents[minus]
-        table["voltage"] = (system.gather @ x)[: 2 * ports].reshape(2, ports).T
-        table["current"] = response[: 2 * ports].reshape(2, ports).T
-        table["by_real"], table["by_imag"] = (
-            slopes[: 4 * ports].reshape(2, 2, ports).transpose(1, 2, 0)
-        )
-        table["is_dependent"], table["regulator"] = laws.is_dependent, -1
-
-        regulated, free_q = system.equations.regulated, slice(2 * nodes, None)
-        table["regulator"][regulated] = np.arange(len(regulated))
-        regulators = np.zeros(len(regulated), REGULATOR)
-        regulators["q"], regulators["row"] = columns[free_q], rows[free_q]
-        regulators["q_mvar"] = x[free_q]
-        pieces = (
-            np.array(each, order="C") for each in (laws.edges, laws.coefficients, laws.exponents)
-        )
-        self._ports = Ports(table, regulators, *pieces, Sparse.of(system.feeds))
+        self._ports = _ports(system, jacobian, x, response, slopes)
 
     def solve(
         self,
         draws: Draws,
         tolerance: float,
-        local: LocalControls = NO_INVERTERS,
-        compensation: Compensation = NO_COMPENSATION,
+        local: LocalControls | None = None,
+        compensation: Compensation | None = None,
     ) -> Solutions:
-        """Iterate until the error of the voltages is within ``tolerance`` pu."""
+        """Iterate until the error of the voltages is within ``tolerance`` pu.
+
+        Give both kinds of control or neither, as only those two ways are compiled ahead.
+        """
         draws = draws._replace(values=padded(draws.values))
-        size, inverters = len(self._network.centre), len(local.devices)
-        stops = np.cumsum([size, len(compensation.ties.starts) - 1, 2 * inverters])
-        result = np.empty((stops[-1] + 1, draws.values.shape[1]))
-        plain = not inverters and not len(compensation.entries)
-        iterations = _ITERATIONS if plain else _ITERATIONS_WITH_CONTROLS
-        arguments = self._network, self._ports, local, compensation, draws, tolerance, iterations
-        converge(*arguments, result)
-        x, sources, delivered, converged = np.split(result, stops)
-        return Solutions(x, sources, delivered, converged[0] == 1)
+        sources = 0 if compensation is None else len(compensation.ties.starts) - 1
+        size, powers = len(self._network.centre), 0 if local is None else 2 * len(local.devices)
+        result = np.empty((size + sources + powers + 1, draws.values.shape[1]))
+        iterations = _ITERATIONS if local is None else _ITERATIONS_WITH_CONTROLS
+        converge(
+            self._network, self._ports, local, compensation, draws, tolerance, iterations, result
+        )
+        rest = result[size:-1]
+        return Solutions(result[:size], rest[:sources], rest[sources:], result[-1] == 1)
+
+
+def _ports(
+    system: RealSystem,
+    jacobian: Factorization,
+    x: np.ndarray,
+    response: np.ndarray,
+    slopes: np.ndarray,
+) -> Ports:
+    count, laws, rows, columns = system.ports, system.laws, jacobian.rows, jacobian.columns
+    table, (plus, minus) = np.zeros(count, PORT), system.port_ends
+    in_state = np.append(columns, system.size)
+    among_currents = np.append(np.where(system.free, rows, system.size), system.size)
+    table["plus"], table["minus"] = in_state[plus], in_state[minus]
+    table["into"], table["out_of"] = among_currents[plus], among_currents[minus]
+    table["voltage"] = (system.gather @ x)[: 2 * count].reshape(2, count).T
+    table["current"] = response[: 2 * count].reshape(2, count).T
+    table["by_real"], table["by_imag"] = slopes[: 4 * count].reshape(2, 2, count).transpose(1, 2, 0)
+    table["is_dependent"], table["regulator"] = laws.is_dependent, -1
+
+    regulated, free_q = system.equations.regulated, slice(2 * system.nodes, None)
+    table["regulator"][regulated] = np.arange(len(regulated))
+    regulators = np.zeros(len(regulated), REGULATOR)
+    regulators["q"], regulators["row"] = columns[free_q], rows[free_q]
+    regulators["q_mvar"] = x[free_q]
+    pieces = laws.edges, laws.coefficients, laws.exponents
+    return Ports(table, regulators, *(np.array(each, order="C") for each in pieces))

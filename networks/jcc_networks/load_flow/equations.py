@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,12 @@ from jcc_networks.load_flow.voltage_laws import VoltageLaws
 
 def real_form(matrix: sparse.sparray) -> sparse.csr_array:
     """The real matrix that maps ``[x.real; x.imag]`` as a complex matrix maps ``x``."""
-    result = sparse.block_array(
-        [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
-    )
+    entries, (height, width) = matrix.tocoo(), matrix.shape
+    real, imag, row, column = entries.data.real, entries.data.imag, entries.row, entries.col
+    rows = np.concatenate([row, row, row + height, row + height])
+    columns = np.concatenate([column, column + width, column, column + width])
+    values = np.concatenate([real, -imag, imag, real])
+    result = sparse.csr_array((values, (rows, columns)), shape=(2 * height, 2 * width))
     result.eliminate_zeros()
     return result
 
@@ -87,14 +90,26 @@ class RealSystem:
         self.size = 2 * self.nodes + regulated
         self.free = np.ones(self.size)
         self.free[equations.slack] = self.free[self.nodes + equations.slack] = 0.0
-        keep, hold = sparse.diags_array(self.free), sparse.diags_array(1 - self.free)
-        network = real_form(equations.admittance)
-        network.resize(self.size, self.size)
-        self.linear = (keep @ network + hold).tocsr()
-        self.linear.sum_duplicates()  # so that its entries stay in their order
+        self.linear = self._linear_part(equations.admittance)
         blocks = [equations.incidence, equations.incidence, sparse.eye_array(regulated)]
         self.gather = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
-        self.scatter = (keep @ self.gather.T).tocsr()
+        self.scatter = (sparse.diags_array(self.free) @ self.gather.T).tocsr()
+
+    def _linear_part(self, admittance: sparse.csr_array) -> sparse.csr_array:
+        network = real_form(admittance)
+        network.resize(self.size, self.size)
+        network.data *= self.free.repeat(np.diff(network.indptr))
+        linear = network + sparse.diags_array(1 - self.free, format="csr")
+        linear.sum_duplicates()  # so that its entries stay in their order
+        return linear
+
+    def with_admittance(self, admittance: sparse.csr_array) -> RealSystem:
+        """The same ports on another network. It shares all that is known of them."""
+        other = RealSystem.__new__(RealSystem)
+        vars(other).update(vars(self), equations=replace(self.equations, admittance=admittance))
+        vars(other).update(device_entries=self.device_entries, linear=self._linear_part(admittance))
+        vars(other).pop("_jacobian_entries", None)
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RealSystem, (self.equations,)
@@ -177,22 +192,24 @@ class RealSystem:
         )
         return pattern, left.row[right.row], -left.data[right.row] * right.data
 
+    @cached_property
+    def device_entries(self) -> tuple[np.ndarray, np.ndarray, Pattern]:
+        """For each node of each column of `feeds`: its row there, and its current's sign.
+
+        The pattern has the places of those currents' real parts, then of the imaginary ones.
+        """
+        feeds = self.feeds.tocoo()
+        ends = sparse.vstack([self.equations.incidence] * 2, format="csr")[feeds.row].tocoo()
+        signs = ends.data * feeds.data[ends.row] * self.free[ends.col]
+        rows, columns = np.concatenate([ends.col, ends.col + self.nodes]), feeds.col[ends.row]
+        shape = self.size, feeds.shape[1]
+        return feeds.row[ends.row], signs, Pattern(rows, np.tile(columns, 2), shape, by_column=True)
+
     def injection_slope(
         self, x: np.ndarray, incidence: sparse.csr_array, power: np.ndarray
     ) -> sparse.csc_array:
         """The currents into the nodes: a column for ``power`` across each row of ``incidence``."""
-        own = incidence is self.equations.incidence
-        entries, pattern = self._port_injections if own else self._injections(incidence)
-        current = np.conj(power / (incidence @ self.voltage(x)))[entries.row] * entries.data
-        current *= self.free[entries.col]
-        return pattern.filled(np.concatenate([current.real, current.imag]))
-
-    @cached_property
-    def _port_injections(self) -> tuple[sparse.coo_array, Pattern]:
-        return self._injections(self.equations.incidence)
-
-    def _injections(self, incidence: sparse.csr_array) -> tuple[sparse.coo_array, Pattern]:
-        entries = incidence.tocoo()
-        rows = np.concatenate([entries.col, entries.col + self.nodes])
-        shape = self.size, incidence.shape[0]
-        return entries, Pattern(rows, np.tile(entries.row, 2), shape, by_column=True)
+        currents = incidence.T @ sparse.diags_array(np.conj(power / (incidence @ self.voltage(x))))
+        parts = sparse.vstack([currents.real, currents.imag], format="csr")
+        parts.resize(self.size, parts.shape[1])
+        return sparse.csc_array(sparse.diags_array(self.free) @ parts)

@@ -28,20 +28,21 @@ class Factorization:
     @cached_property
     def triangles(self) -> tuple[Triangle, Triangle]:
         """L and U."""
-        return Triangle.of(self._lu.L.tocsr()), Triangle.of(self._lu.U.tocsr())
+        lower, upper = self._lu.L.tocsr(), self._lu.U.tocsr()
+        return Triangle.of(lower, upper=False), Triangle.of(upper, upper=True)
 
     def between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
         """``left @ inv(matrix) @ right``, by one substitution for each row or for each column."""
         rows, columns = left.shape[0], right.shape[1]
         sides = Sparse.of(left.tocsr(), self.columns), Sparse.of(right.tocsc(), self.rows)
-        if rows < columns:
+        if 2 * rows < columns:  # which pays for transposing the factors
             result = np.empty((columns, whole_lanes(rows)))
-            transposed = Triangle.of(self._lu.U), Triangle.of(self._lu.L)
+            transposed = Triangle.of(self._lu.U, upper=False), Triangle.of(self._lu.L, upper=True)
             inverse_between(sides[1], *transposed, sides[0], result)
-            return np.ascontiguousarray(result[:, :rows].T)
+            return result[:, :rows].T
         result = np.empty((rows, whole_lanes(columns)))
         inverse_between(sides[0], *self.triangles, sides[1], result)
-        return np.ascontiguousarray(result[:, :columns])
+        return result[:, :columns]
 
     def halves(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``left @ inv(U)`` and ``inv(L) @ right``, whose product is `between`.

@@ -109,18 +109,21 @@ class OperatingPoint:
         """The power that each port injects for a unit of nominal P, and of nominal Q."""
         return self.system.laws.factors_and_slopes(self.port_magnitude)[0]
 
-    def currents_of(self, columns: sparse.csc_array, to: str) -> sparse.csc_array:
-        """The currents into the nodes per unit of "p" or "q", for columns of weights on ports."""
-        power = self.port_factors[0] if to == "p" else 1j * self.port_factors[1]
-        return self.system.injection_slope(self.x, self.system.equations.incidence, power) @ columns
+    def by_set_points(self, gradient: sparse.csr_array, inputs: np.ndarray) -> np.ndarray:
+        """``gradient @ [dV.real; dV.imag]`` per unit of what devices deliver.
 
-    def derivative(self, gradient: sparse.csr_array, currents: sparse.csc_array) -> np.ndarray:
-        """``gradient @ [dV.real; dV.imag]`` for each column of injected ``currents``."""
-        if not np.iscomplexobj(gradient):
-            return self.jacobian.between(gradient, currents)
-        parts = sparse.vstack([gradient.real, gradient.imag], format="csr")
-        real, imag = np.split(self.jacobian.between(parts, currents), 2)
-        return real + 1j * imag
+        ``inputs`` are places among the devices' P, which are followed by their Q.
+        """
+        return self.jacobian.between(gradient, self._device_currents[:, inputs])
+
+    @cached_property
+    def _device_currents(self) -> sparse.csc_array:
+        """The currents into the nodes per unit of each device's P, then of each one's Q."""
+        system, (on_p, on_q) = self.system, self.port_factors
+        voltage = self._z[: system.ports] + 1j * self._z[system.ports : 2 * system.ports]
+        ports, signs, pattern = system.device_entries
+        currents = np.conj(np.concatenate([on_p / voltage, 1j * on_q / voltage]))[ports]
+        return pattern.filled(np.concatenate([signs * currents.real, signs * currents.imag]))
 
     @cached_property
     def chord(self) -> Chord:
