@@ -251,7 +251,7 @@ def test_nets_without_a_solution():
         (lambda g: g.flows(g.losses(), [0, 1], [1.0, 2.0]), r"shape \(draws, 2\)"),
         (lambda g: g.flows(g.losses(), [0], None), "Give p_mw"),
         (lambda g: g.sensitivity(g.losses(), [0], "s"), "'p' or 'q'"),
-        (lambda g: g.phasor(g.losses()), "Only voltages and loadings"),
+        (lambda g: g.phasor(g.losses()), "have phasors"),
         (lambda g: g.value("vm_pu"), "Grid.voltages"),
     ],
 )
