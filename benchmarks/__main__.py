@@ -20,7 +20,7 @@ COMMANDS = {
         "-m benchmarks.overlap --figure docs/figures/overlap.png",
         "-m benchmarks.screening",
     ],
-    "networks.md": ["-m benchmarks.power_flow"],
+    "networks.md": ["-m benchmarks.power_flow", "-m benchmarks.pandapower_nets"],
     "three-phase.md": ["-m benchmarks.random_circuits"],
     "ac.md": ["-m pytest -q -s -W ignore tests/opf/test_physics.py tests/opf/test_three_phase.py"],
     "controls.md": [
@@ -35,6 +35,7 @@ COMMANDS = {
         "-m benchmarks.hosting_capacity",
     ],
     "transmission.md": [
+        "-m benchmarks.pglib_totals",
         "-m benchmarks.transmission --costs",
         "-m benchmarks.transmission",
         "-m benchmarks.transmission 118_ieee 300_ieee --methods cvar scenario",

@@ -17,7 +17,6 @@ from jcc_networks.readers.pandapower_internals import MODEL_OPTIONS
 
 _modelled, _no_effect, _noted, _refused = (partial(Fields, use) for use in Use)
 _BRANCHES = "line trafo trafo3w impedance"
-_DEVICES = "load sgen storage gen ward xward shunt motor asymmetric_*"
 _OPTIONS = "user_pf_options"
 
 #: What both kinds of problem treat alike. The admittances are those that pandapower builds.
@@ -31,20 +30,28 @@ SHARED = FieldTable(
     ),
     _no_effect("svc ssc tcsc *vsc* *_dc", "*"),
     _noted("switch", "in_ka", "switches have no rating"),
-    _noted("gen sgen", "reactive_capability_curve", "min_q_mvar and max_q_mvar are", False),
-    _modelled("*", "in_service bus *_bus vn_*kv sn_*mva scaling min_vm_pu max_vm_pu"),
-    _modelled(_DEVICES, "p*_mw q*_mvar const_*_percent vm_pu slack ?_ohm *step step_*_table"),
-    _modelled("ext_grid", "vm_pu va_degree"),
-    _modelled("motor", "loading_percent cos_phi efficiency_percent"),
-    _modelled("sgen gen", "m??_q_mvar"),
-    _modelled("storage", "soc_percent m??_e_mwh m??_p_mw *efficiency*"),
+    _noted("gen sgen", "reactive_capability_curve", "min_q_mvar and max_q_mvar hold", False),
+    _modelled("*", "in_service bus from_bus to_bus ?v_bus vn_*kv sn_*mva"),
+    _modelled("bus gen ext_grid", "vm_pu va_degree slack min_vm_pu max_vm_pu"),
     _modelled(
-        _BRANCHES,
-        "length_km *_per_km max_i_ka df parallel max_loading_percent alpha temperature_* "
-        "vk*_percent pfe_kw i0_percent shift_* tap* leakage_* [rxgb][ft]*_pu",
+        "load sgen storage gen asymmetric_*",
+        "p_mw q_mvar p_?_mw q_?_mvar scaling const_?_?_percent",
     ),
-    _modelled("switch", "element et closed z_ohm"),
-    _modelled("dcline", "p_mw loss_* vm_*_pu m??_q_*_mvar"),
+    _modelled("sgen gen", "min_q_mvar max_q_mvar"),
+    _modelled("storage", "soc_percent min_e_mwh max_e_mwh min_p_mw max_p_mw *efficiency*"),
+    _modelled(
+        "shunt ward xward motor",
+        "p_mw q_mvar step max_step step_dependency_table p?_mw q?_mvar r_ohm x_ohm vm_pu "
+        "pn_mech_mw loading_percent cos_phi efficiency_percent scaling",
+    ),
+    _modelled(
+        "line trafo trafo3w",
+        "length_km *_ohm_per_km c*_nf_per_km g*_us_per_km max_i_ka df parallel alpha "
+        "temperature_degree_celsius vk*_percent pfe_kw i0_percent shift_*degree tap_* tap2_* "
+        "leakage_*_ratio_hv max_loading_percent",
+    ),
+    _modelled("impedance switch", "?ft*_pu ?tf*_pu g?*_pu b?*_pu element et closed z_ohm"),
+    _modelled("dcline", "p_mw loss_percent loss_mw vm_*_pu min_q_*_mvar max_q_*_mvar"),
     _modelled("net", "f_hz sn_mva *_characteristic_table"),
     _modelled(_OPTIONS, " ".join(MODEL_OPTIONS)),
     # Labels, drawings, profiles, and data for short circuits, other solvers or other options.
@@ -73,22 +80,24 @@ SHARED = FieldTable(
 FEEDER_ONLY = FieldTable(
     _refused(_OPTIONS, "enforce_p_lims distributed_slack tdpf", "remove the option", False),
     _noted("net", "poly_cost pwl_cost", "the problem's parts set the cost"),
-    _noted("load storage", "controllable", "only a part moves its power", False),
-    _noted("ext_grid", "m??_p_mw m??_q_mvar", "the slack supplies any power"),
-    _noted("gen ext_grid", "m??_vm_pu", "it holds vm_pu"),
+    _noted("load storage", "controllable", "only a part can move its power", False),
+    _noted("ext_grid", "min_p_mw max_p_mw min_q_mvar max_q_mvar", "the slack supplies any power"),
+    _noted("gen ext_grid", "min_vm_pu max_vm_pu", "it holds vm_pu"),
     _noted(
         _BRANCHES,
-        "m??_angle_degree emergency_rating_mva",
+        "min_angle_degree max_angle_degree emergency_rating_mva",
         "only GeneratorDispatch has such limits",
     ),
-    _modelled("sgen", f"m??_p_mw {COLUMN}"),
+    _modelled("sgen", f"min_p_mw max_p_mw {COLUMN}"),
     _modelled("controller", "object level"),
     _modelled(
         _OPTIONS, "enforce_q_lims voltage_depend_loads calculate_voltage_angles trafo_loading"
     ),
     _no_effect("poly_cost pwl_cost controller", "*"),
     # These matter only where the power is a decision.
-    _no_effect("*", "controllable m??_p_mw m??_q_mvar ramp_mw_per_hour q_mvar_per_mw"),
+    _no_effect(
+        "*", "controllable min_p_mw max_p_mw min_q_mvar max_q_mvar ramp_mw_per_hour q_mvar_per_mw"
+    ),
 )
 TRANSMISSION_ONLY = FieldTable(
     _refused("controller", "in_service", "none acts here, so take it out of service", False),
@@ -98,36 +107,40 @@ TRANSMISSION_ONLY = FieldTable(
     _noted(_OPTIONS, "distributed_slack", "the participation factors share the slack", False),
     _noted(_OPTIONS, "calculate_voltage_angles", "phase shifts always count", True),
     _modelled(
-        "ext_grid gen sgen load storage dcline",
-        "controllable m??_p_mw m??_q_mvar ramp_mw_per_hour q_mvar_per_mw",
+        "ext_grid gen sgen load storage",
+        "controllable min_p_mw max_p_mw min_q_mvar max_q_mvar ramp_mw_per_hour",
     ),
-    _modelled("net", "poly_cost pwl_cost"),
-    _modelled("poly_cost pwl_cost", "et element c[pq][012]_eur* points power_type"),
-    _modelled(_BRANCHES, "m??_angle_degree emergency_rating_mva"),
+    _modelled("sgen load storage", "q_mvar_per_mw"),
+    _modelled("dcline", "min_p_mw max_p_mw"),
+    _modelled("poly_cost pwl_cost", "et element cp?_eur* cq?_eur* points power_type"),
+    _modelled(
+        _BRANCHES, "min_angle_degree max_angle_degree emergency_rating_mva max_loading_percent"
+    ),
+    _no_effect("net", "poly_cost pwl_cost"),  # their own rows decide
     _no_effect("controller", "*"),
     _no_effect(_OPTIONS, "enforce_?_lims voltage_depend_loads trafo_loading"),
 )
 FEEDER = FieldTable(*FEEDER_ONLY.rows, *SHARED.rows)
 TRANSMISSION = FieldTable(*TRANSMISSION_ONLY.rows, *SHARED.rows)
 
-#: The tables of demand (1) and of generation (-1), and the others that hold elements.
-_TABLES = {
+#: The tables of demand (1) and of generation (-1).
+_POWER_TABLES = {
     **dict.fromkeys(["load", "asymmetric_load", "storage", "motor", "ward", "xward"], 1),
     **dict.fromkeys(["sgen", "asymmetric_sgen", "gen"], -1),
 }
-_OTHER_TABLES = (
-    f"bus ext_grid shunt switch dcline {_BRANCHES} controller svc ssc tcsc vsc "
-    "vsc_stacked vsc_bipolar b2b_vsc bus_dc line_dc load_dc source_dc"
-).split()
+ELEMENT_TABLES = (
+    *_POWER_TABLES,
+    *f"bus ext_grid shunt switch dcline {_BRANCHES} controller svc ssc tcsc".split(),
+    *["vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bus_dc", "line_dc", "load_dc", "source_dc"],
+)
 
 
 def review(net: pp.pandapowerNet, fields: FieldTable) -> Findings:
     """What the elements in service, the options and the net itself hold that is not modelled."""
-    tables = [name for name in (*_TABLES, *_OTHER_TABLES) if name in net]
-    found = fields.review_settings("net", {k: x for k, x in net.items() if k not in tables})
+    found = fields.review_settings("net", {k: x for k, x in net.items() if k not in ELEMENT_TABLES})
     found += fields.review_settings(_OPTIONS, net.user_pf_options)
-    for name in (*tables, "poly_cost", "pwl_cost"):
-        if len(table := net[name]) and (columns := fields.unmodelled(name, table.columns)):
+    for name in (*ELEMENT_TABLES, "poly_cost", "pwl_cost"):
+        if len(table := net.get(name, ())) and (columns := fields.unmodelled(name, table.columns)):
             active = optional_column(table, "in_service") != 0
             found += fields.review(name, table.loc[active, columns])
     return found
@@ -137,7 +150,7 @@ def unsupplied(net: pp.pandapowerNet, energised: pd.Index) -> Iterator[str]:
     """By how much the demand and generation that are read fall short of the net's, and where."""
     dead = net.bus.index.difference(energised)
     totals, places = {1: 0.0, -1: 0.0}, []
-    for name, sign in _TABLES.items() if len(dead) else ():
+    for name, sign in _POWER_TABLES.items() if len(dead) else ():
         lost = net[name][net[name].in_service.astype(bool) & net[name].bus.isin(dead)]
         p_mw = lost.filter(regex=r"^p(_[abc]|s|z|n_mech)?_mw$").sum(axis=1)
         if name == "motor":

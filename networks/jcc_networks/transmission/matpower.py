@@ -160,6 +160,10 @@ def _review(case: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Findings:
     for name, table in tables.items():
         active = table[table.status > 0] if "status" in table else table
         found += FIELDS.review(f"mpc.{name}", active, dict.fromkeys(table.columns, 0))
+        if garbled := [row for row, text in table.label.items() if text and "\ufffd" in text]:
+            found.notes.append(
+                f"mpc.{name} {listed(garbled)}: the name has lost letters; save the file as UTF-8."
+            )
     return found
 
 

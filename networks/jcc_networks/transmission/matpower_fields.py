@@ -25,14 +25,16 @@ COLUMNS = {
         "mu_pmin mu_pmax mu_qminf mu_qmaxf mu_qmint mu_qmaxt",
     ),
 }
-_WITHOUT = "remove the field to go on without"
+_WITHOUT = "remove it to go on without"
 FIELDS = FieldTable(
     _modelled("mpc", "baseMVA bus gen branch gencost dcline dclinecost"),
     _modelled("mpc.bus", "number type pd qd gs bs va kv vmax vmin"),
     _modelled("mpc.gen", "bus pg qg qmax qmin vg mbase status pmax pmin ramp_30"),
     _modelled("mpc.branch", "fbus tbus r x b rate_a rate_c ratio shift status angmin angmax"),
-    _modelled("mpc.dcline", "fbus tbus status pf vf vt pmin pmax qm??[ft] loss0 loss1"),
-    _noted("mpc.gen", "pc? qc?m??", "a PQ capability curve gives way to qmin and qmax", 0),
+    _modelled(
+        "mpc.dcline", "fbus tbus status pf vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1"
+    ),
+    _noted("mpc.gen", "pc? qc?min qc?max", "a PQ capability curve gives way to qmin and qmax", 0),
     _noted("mpc.gen", "ramp_agc ramp_10 ramp_q", "only ramp_30 limits a change", 0),
     _noted("mpc.gen", "apf", "pass the factors as participation", 0),
     _noted("mpc", "reserves if softlims", "zonal reserves, interface and soft limits are left out"),

@@ -108,6 +108,12 @@ def test_as_windows_saves_it(tmp_path, encoding):
     assert_same_case(tmp_path / "CASE.M")
 
 
+def test_a_name_in_a_legacy_code_page_is_warned_of(tmp_path):
+    (tmp_path / "case.m").write_text(TEXT.replace("Mary", "Märy"), "cp1252")
+    with pytest.warns(UserWarning, match="mpc.bus 2: .* save the file as UTF-8"):
+        from_matpower(tmp_path / "case.m")
+
+
 @pytest.mark.parametrize("name", ["mpc", "my_case", None])
 def test_a_mat_file_with_a_struct_or_with_variables(tmp_path, name):
     case = read_case(ODD)
