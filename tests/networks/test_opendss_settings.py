@@ -160,6 +160,7 @@ def test_a_misreading_is_refused_in_the_state_that_shows_it(tmp_path, monkeypatc
     [
         (PV + "balanced=yes", "PVSystem 'pv': Balanced is not used"),
         (PV + "pf=0.9 kvarmax=1500 kvarmaxabs=500", "PVSystem.pv: kvarMax and kvarMaxAbs"),
+        (PV + "kvar=900 kvarmax=500 pfpriority=yes", "PVSystem.pv: PFPriority"),
         (REGULATOR + "bus=d ptphase=2", "PTPhase of a remote Bus"),
     ],
 )

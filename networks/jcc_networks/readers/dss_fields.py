@@ -21,21 +21,20 @@ _OWN_LIMITS = "the voltage limits are those given to the problem"
 # The kind "New" has the classes of elements for its fields, and "Set" has the options.
 # fmt: off
 FIELDS = FieldTable(
-    Fields(Use.MODELLED, "New", PASSIVE, "by its own admittance matrix, with open conductors"),
-    Fields(Use.MODELLED, "New", "Vsource", "an ideal voltage behind its impedance"),
-    Fields(Use.MODELLED, "New", f"{_DEVICES} {CONTROLS}"),
+    Fields(Use.MODELLED, "New", f"{PASSIVE} Vsource {_DEVICES} {CONTROLS}"),
     Fields(Use.NO_EFFECT, "New", "EnergyMeter Monitor Sensor"),
     Fields(Use.NOTED, "New", PROTECTION, "it stays as the first solution leaves it"),
     Fields(Use.REFUSED, "New", "*", "disable it"),
 
-    Fields(Use.MODELLED, "Set", "Loadmult Genmult year %growth Voltagebases *requency"),
+    Fields(Use.MODELLED, "Set",
+           "Loadmult Genmult year %growth Allocationfactors Cfactors Voltagebases frequency "
+           "Basefrequency DefaultBaseFrequency EarthModel LongLineCorrection"),
     Fields(Use.MODELLED, "Set", "Controlmode",
            "Off holds taps, capacitors and InvControls; Time and Event move one tap at a time"),
-    Fields(Use.MODELLED, "Set", "Allocationfactors Cfactors EarthModel LongLineCorrection"),
     Fields(Use.MODELLED, "Set", "mode", "as a snapshot; another mode is named"),
     Fields(Use.NOTED, "Set", "Loadmodel", "each device keeps its own model"),
     Fields(Use.NOTED, "Set", "Cktmodel", "powers are those of the phases that are there"),
-    Fields(Use.NOTED, "Set", "normvm??pu", _OWN_LIMITS),
+    Fields(Use.NOTED, "Set", "normvminpu normvmaxpu", _OWN_LIMITS),
     Fields(Use.NOTED, "Set", "SeasonRating", "loadings are relative to the normal rating"),
     # The clock, the solver, other kinds of study, reports and plots.
     Fields(Use.NO_EFFECT, "Set",
@@ -48,10 +47,9 @@ FIELDS = FieldTable(
            "Show* *Mark* *marker* Nodewidth Daisysize RegistryUpdate DSSVisualizationTool "
            "*CPU* NumCores *Actor* Parallel NUMANodes"),
 
-    Fields(Use.NOTED, "Transformer", "NormHkVA", "loadings are relative to each winding's kVA"),
-    Fields(Use.MODELLED, f"{PASSIVE} Vsource", "Bus* Phases", "and all that sets the impedance"),
     Fields(Use.NOTED, "Vsource", "Daily Yearly", "the source keeps its voltage"),
-    Fields(Use.NO_EFFECT, f"{PASSIVE} Vsource", "*"),  # beyond their matrix and their ratings
+    Fields(Use.NOTED, "Transformer", "NormHkVA", "loadings are relative to each winding's kVA"),
+    Fields(Use.MODELLED, f"{PASSIVE} Vsource", "*", "through OpenDSS's own admittance matrix"),
     Fields(Use.MODELLED, _DEVICES, "Bus1 Phases Conn kV kW kvar PF kVA VMinpu VMaxpu"),
     Fields(Use.MODELLED, "Load Generator PVSystem", "Daily Yearly", "as shapes for studies"),
     Fields(Use.MODELLED, "Load", "Model", "1 to 5 and 8; others are refused"),
@@ -109,7 +107,8 @@ FIELDS = FieldTable(
     Fields(Use.MODELLED, "CapControl", "Type Element",
            "voltage, or the current, kvar or power factor in a branch; time is named"),
     Fields(Use.MODELLED, "CapControl",
-           "Capacitor Terminal *Setting ?TRatio ?TPhase Delay* VoltOverride VMin VMax pctMinkvar"),
+           "Capacitor Terminal *Setting PTRatio CTRatio PTPhase CTPhase Delay* VoltOverride "
+           "VMin VMax pctMinkvar"),
     Fields(Use.REFUSED, "CapControl", "VBus UserModel", WAY_OUT),
     Fields(Use.NO_EFFECT, "CapControl", "DeadTime UserData ControlSignal"),
     Fields(Use.NO_EFFECT, "*", "BaseFreq Enabled Like DebugTrace EventLog Reset"),

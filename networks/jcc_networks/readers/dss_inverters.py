@@ -189,7 +189,7 @@ def pv_departures(active: ActiveElement, control: InverterControl, kvar: float) 
                 "the larger once the smaller is passed"
             )
     elif active.flag("pfpriority") and (
-        control.volt_var or not control.min_q_pu * kva <= kvar <= control.max_q_pu * kva
+        control.volt_var or np.isclose(kvar / kva, [control.min_q_pu, control.max_q_pu]).any()
     ):
         yield (
             "PFPriority acts only at the rating, on the vars that are asked for. OpenDSS also "

@@ -25,15 +25,14 @@ def device_shapes(engine: Any, growth: dict[str, float]) -> dict[str, dict[str, 
             for mode, by_device in shapes.items():
                 active.select(device)
                 name = active.text(mode) or (active.text("daily") if kind != "generator" else "")
-                if name in ("", "none") or (
-                    kind != "pvsystem" and active.text("status") == "fixed"
-                ):
+                status = "variable" if kind == "pvsystem" else active.text("status")
+                if name in ("", "none") or status == "fixed":
                     continue
                 if kind == "pvsystem":
                     by_device[device] = _pv_mw(active, name)
                     continue
                 factor = solution.GenMult() if kind == "generator" else solution.LoadMult()
-                if mode == "daily" and active.text("status") == "exempt":
+                if mode == "daily" and status == "exempt":
                     factor = 1.0
                 kw = active.number("kw") * factor * growth.get(device, 1.0)
                 points = _shape(engine, name)
@@ -45,11 +44,8 @@ def growth_factors(engine: Any) -> dict[str, float]:
     """By how much each load has grown in the script's Year, from its nominal admittance."""
     if not (year := engine.Solution.Year()):
         return {}
-    active, loads, multiplier = (
-        ActiveElement(engine),
-        enabled(engine, "load"),
-        engine.Solution.LoadMult(),
-    )
+    active, loads = ActiveElement(engine), enabled(engine, "load")
+    multiplier = engine.Solution.LoadMult()
     admittances: list[list[float]] = []
     for at, factor in [(0, 1.0), (year, 1.0), (year, multiplier)]:  # the last puts it back
         engine.Solution.Year(at)
