@@ -16,8 +16,10 @@ from pyomo.core.expr.numvalue import NumericValue
 _PROGRESS = 0.6
 #: A move limit halves when its coordinate turns back, and grows more slowly while it presses on.
 _WIDENING = 1.5
-#: A relative change in cost below which many solutions are taken to be equally good.
-_SAME_COST = 5e-4
+#: A step of this share of its move limit is held by it.
+_BINDING = 0.9
+#: Within this relative change in cost, a step of so many tolerances still counts as no move.
+_SAME_COST, _FLAT = 5e-4, 5
 #: After a step of this share of the scale, the next tangent differs less than the truth does.
 _NEAR = 0.2
 #: The factor on the tolerance where no pilot corrects what a tangent leaves.
@@ -101,7 +103,8 @@ class TangentDriver:
     @property
     def is_near(self) -> bool:
         """Whether the tangent is close enough to its rest for pilots to begin."""
-        return self.is_done or (self._corrected and np.abs(self._last_step).max(initial=0) <= _NEAR)
+        smooth = self._corrected and self._box is None
+        return self.is_done or (smooth and np.abs(self._last_step).max(initial=0) <= _NEAR)
 
     @property
     def is_done(self) -> bool:
@@ -115,14 +118,17 @@ class TangentDriver:
         if not self.cycled:
             self._scale = linearization.scale(target)
         step = (target - linearization.point) / self._scale
-        size = np.abs(step).max(initial=0)
-        same_cost = self._corrected and abs(cost - self._cost) < _SAME_COST * abs(cost)
-        self.at_rest = bool(size <= tolerance or (same_cost and size <= 4 * tolerance))
+        size, held_back = np.abs(step).max(initial=0), self._is_held_back(step)
+        same_cost = self._corrected and math.isclose(
+            cost, self._cost, rel_tol=_SAME_COST, abs_tol=1e-7
+        )
+        small = size <= tolerance or (same_cost and _BINDING * size <= _FLAT * tolerance)
+        self.at_rest = bool(small and not held_back)
         self._moves, self._cost = self._moves + (not self.at_rest), cost
         if self.at_rest:
             self._radius = np.maximum(self._radius, 2 * tolerance)
-        elif same_cost:  # many solutions cost the same, so keep to this one
-            self._radius = np.full(step.shape, 2 * tolerance)
+        elif same_cost and not held_back:  # many solutions cost the same, so keep to this one
+            self._radius = np.minimum(self._radius, np.full(step.shape, _FLAT * tolerance))
         else:
             self._damp(step)
         self._last_step = step
@@ -132,10 +138,16 @@ class TangentDriver:
             self._moves = linearization.max_iterations
         self._write_box()
 
+    def _is_held_back(self, step: np.ndarray) -> bool:
+        """Whether move limits bind, on coordinates that mostly go on the way that they came."""
+        binds = np.abs(step) > _BINDING * self._radius
+        onwards = np.sum(step * self._last_step, where=binds)
+        return bool(onwards > np.sum(np.abs(step * self._last_step), where=binds) / 2)
+
     def _damp(self, step: np.ndarray) -> None:
         before, size = self._last_step, np.abs(step).max()
         if np.isfinite(self._radius).all():
-            pressing = np.where(np.abs(step) > 0.9 * self._radius, _WIDENING, 1.0)
+            pressing = np.where(np.abs(step) > _BINDING * self._radius, _WIDENING, 1.0)
             resized = self._radius * np.where(step * before < 0, 0.5, pressing)
             self._radius = np.clip(resized, self._tolerance / 2, 1)
         elif np.sum(step * before) < 0 and size > _PROGRESS * np.abs(before).max():
@@ -150,7 +162,7 @@ class TangentDriver:
         return True
 
     def step_back(self) -> bool:
-        """After a solve with no solution: go half way back to a tangent that had one.
+        """After a solve with no solution: go half way back to a tangent that had one, and stay near.
 
         If none had, restart. False if neither is possible.
         """
@@ -162,6 +174,9 @@ class TangentDriver:
         if self.is_done or np.abs(half / self._scale).max() <= self._tolerance / 2:
             return False
         self._moves += 1
+        self._radius = np.full(half.shape, min(np.abs(half / self._scale).max(), 1) / 2)
+        self._centre, self._last_step = (self._solvable + half).ravel(), np.zeros(())
+        self._write_box()
         return linearization.move_to(self._solvable + half)
 
     def finish(self) -> None:

@@ -44,7 +44,7 @@ class Finding:
     def spends(self, caution: float) -> bool:
         """Whether the risk is so close to that aim that no solve is worth the rest."""
         aim = caution * self.aim
-        return self.risk >= aim - min(self.epsilon - aim, aim) / 3
+        return self.risk >= aim - max(min(self.epsilon - aim, aim) / 3, self.evidence.error)
 
 
 class Matching:
