@@ -86,13 +86,16 @@ class TruthLoop:
         except OutOfTime:
             if self._incumbent.best is None:
                 raise
+            self._settled = False
         finally:
             self._proposer.finish()
         return self._result()
 
     def _search(self) -> None:
         solved = self._solve()
-        while solved.found and not self._proposer.follow(solved) and not self._hurried:
+        while solved.found and not self._proposer.follow(solved):
+            if self._hurried if self._method.promises else self._budget.out_of_time:
+                break
             solved = self._solve()
         if not self._proposer.matchings or not self._method.promises:
             self._state_risk(solved)
@@ -212,6 +215,7 @@ class TruthLoop:
                 if not found.holds:
                     break
                 passed.append(found)
+        self._settled &= len(passed) > 1
         while passed and self._incumbent.best is None:  # some constraints take fresh draws
             found, confidence = passed.pop(), self._budget.spend(_FIRST)
             self._certifier.certify(
@@ -232,6 +236,8 @@ class TruthLoop:
                 "The time or the calls ran out" if self._is_short else "The rounds did not settle"
             )
             doubts.append(f"{cause}, so a cheaper solution may hold too.")
+        elif any(each.sampler.was_cut_short for each in proposer.matchings):
+            doubts.append("Time allowed few draws, so a cheaper solution may hold too.")
         elif not proposer.has_converged:
             doubts.append("The linearisation did not settle.")
         result = self._certifier.result(proposer.last, doubts)

@@ -36,6 +36,8 @@ _RARE = 1e-4
 #: The shares of the calls, or the time, that are left: for a pilot, for the certificate that a
 #: risk is aimed by, and for the largest certificate. The rest is for another attempt.
 _PILOT_SHARE, _PLANNED_SHARE, _CERTIFYING_SHARE = 0.08, 0.6, 0.75
+#: With less than this share of its draws, a certificate leaves a sixth of epsilon unused.
+_FEW = 1 / 8
 #: What it costs to make a draw and place it, as a share of what the truth takes for one.
 _SORTING = 0.1
 #: Under a time limit, the seconds between two looks at the clock, and the draws first timed.
@@ -73,6 +75,8 @@ class TruthSampler:
         self.weighted = free and self._least < _RARE
         #: The plain draws that each of these is worth. Sizes and designs count those.
         self.worth = YIELD / self._least if self.weighted else 1
+        #: Whether the time left allowed the planned certificate only few of its draws.
+        self.was_cut_short = False
         self._refuse_too_few_draws()
 
     @property
@@ -136,6 +140,8 @@ class TruthSampler:
     def planned_design(self, strata: Strata | None) -> Design:
         """The certificate to aim a risk by."""
         n = self._sizes(_PLANNED_SHARE)[-1]
+        free = self.has_more and not self.weighted
+        self.was_cut_short = free and n < self.largest() * _FEW
         return Design(_STRATIFIED * n, n // 2) if self._may_sort(strata) else Design(n, n)
 
     def designs(self, strata: Strata | None) -> list[Design]:
