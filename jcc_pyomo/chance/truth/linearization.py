@@ -162,9 +162,9 @@ class TangentDriver:
         return True
 
     def step_back(self) -> bool:
-        """After a solve with no solution: go half way back to a tangent that had one, and stay near.
+        """After a solve with no solution: go half way back to a tangent that had one.
 
-        If none had, restart. False if neither is possible.
+        The next solve must stay near. If none had one, restart. False if neither is possible.
         """
         linearization = self._linearization
         if self._solvable is None:

@@ -99,8 +99,12 @@ class LimitShifts:
 
     def halve(self) -> bool:
         """Take back half of the last step, as it left no solution. False if nothing fell."""
-        self._taken = np.minimum(self._taken, self._taken / 2)
-        return bool((self._taken > 0).any())
+        if self._step is None:
+            return False
+        # Rows that were solved at their means must also fall by their modelled margin.
+        beyond = np.maximum(self._taken + np.maximum(self._step.comparison.level, 0), 0)
+        self._taken = self._taken - beyond / 2
+        return bool(beyond.any())
 
     def scale_risk(self, step: Step, level: float) -> None:
         """Take a step, and go on along a normal tail to `level` times the risk that it aims at."""

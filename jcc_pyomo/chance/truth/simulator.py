@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ from jcc_pyomo.chance.truth.protocol import Simulator, Truth
 
 #: The most draws in one call of a user's function: what one exception can waste.
 _BATCH = 500
+#: The share of the time left that one call should take.
+_GLANCE = 0.05
 #: A simulator that raises for so many draws, and answers none, is broken.
 _HOPELESS = 50
 #: The draws that show a simulator's units and whether it repeats itself, and those that each
@@ -49,7 +52,7 @@ class CheckedSimulator:
         self.max_calls: float = getattr(self.truth, "max_calls", None) or math.inf
         self._batch = int(min(_BATCH, max(self.max_calls / 50, 1)))
         self.max_calls -= self._batch  # one batch may be simulated twice
-        self._answered, self._raised, self.note = False, 0, ""
+        self._answered, self._raised, self._seconds, self.note = 0, 0, 0.0, ""
 
     def excess(self, decision: object, draws: np.ndarray) -> np.ndarray:
         """After the first exception, draws go one at a time, so that only the faulty ones fail."""
@@ -57,10 +60,11 @@ class CheckedSimulator:
         found = np.empty((n, len(self._keys)))
         while first < n:
             deadline.check()
-            part = slice(first, min(first + self._batch, n))
+            part, started = slice(first, min(first + self._next_batch(), n)), time.perf_counter()
             try:
                 answer = self.truth.excess(decision, self._as_given(draws[part].copy()))
-                self._answered = True
+                self._answered += part.stop - first
+                self._seconds += time.perf_counter() - started
             except Exception as error:
                 self._raised += 1
                 if not self._answered and self._raised >= min(_HOPELESS, self.max_calls):
@@ -73,6 +77,13 @@ class CheckedSimulator:
                 answer = np.full((1, len(self._keys)), np.nan)
             found[part], first = self._checked(answer, part.stop - first), part.stop
         return found
+
+    def _next_batch(self) -> int:
+        """As many draws as take a small part of the time left. The first one shows how many."""
+        if math.isinf(left := deadline.seconds_left()):
+            return self._batch
+        fitting = _GLANCE * left * self._answered / max(self._seconds, 1e-9)
+        return int(min(max(fitting, 1), self._batch))
 
     def repeats(self, decision: object, draws: np.ndarray) -> bool:
         """Whether it gives the same answer twice for these draws."""
@@ -142,7 +153,7 @@ class SimulatedTruth(BaseTruth):
         self._relinearize = getattr(simulator.truth, "relinearize", None)
         self._needs_slopes = len(variables) > 1 and self._relinearize is None
         affordable = len(variables) <= min(MOST_SLOPES, self.max_calls / 100 / _ANCHORS)
-        if self._needs_slopes and affordable:
+        if affordable and self._relinearize is None:
             self.sloped = variables
             self.linearization = _Decisions([each for each in variables if not each.is_integer()])
 
@@ -169,6 +180,8 @@ class SimulatedTruth(BaseTruth):
         self.repeatable = self._simulator.repeats(self._model, draws)
         self.learns_slopes = self.repeatable and bool(self.sloped)
         self._unit = np.ones(len(rows))
+        if not self.learns_slopes:  # another unit would change them
+            return
         true, modelled = (
             np.ma.masked_invalid(e(draws)).std(axis=0) for e in (self.excess, self._modelled)
         )
