@@ -43,6 +43,16 @@ class Nominal(NamedTuple):
     factors: Factorisation
 
 
+class _Slopes(NamedTuple):
+    """The derivatives of F and g, but for F_y."""
+
+    g_y: Batched
+    f_xi: Batched
+    g_xi: Batched
+    f_x: Batched
+    g_x: Batched
+
+
 class StateSystem:
     """Square equations, and `outputs` g(y, xi, x), at the decisions x now in the model.
 
@@ -64,7 +74,7 @@ class StateSystem:
         states: Sequence[VarData],
         outputs: Sequence[Any] = (),
     ) -> None:
-        from jcc_pyomo.chance.states.batched import Batched  # CasADi is slow to import
+        from jcc_pyomo.chance.states.batched import Symbolic  # CasADi is slow to import
 
         self.name, self.equations = name, list(ComponentSet(equations))
         self.residuals = [residual(equation) for equation in self.equations]
@@ -88,10 +98,10 @@ class StateSystem:
         self._given = sorted(leaves.values(), key=lambda leaf: not is_free(leaf))
         self.decisions = list(filter(is_free, self._given))
 
-        self._all = Batched.of(formulas, (self.states, self.entries, self._given))
-        self._residuals = self._all.part(slice(0, len(self.equations)))
-        self._outputs = self._all.part(slice(len(self.equations), None))
-        self._jacobian = self._residuals.jacobian(0)
+        self._symbolic = Symbolic(formulas, (self.states, self.entries, self._given))
+        self._lines = slice(len(self.equations)), slice(len(self.equations), None)
+        self._residuals, self._outputs = map(self._symbolic.values, self._lines)
+        self._jacobian = self._symbolic.jacobian(self._lines[0], 0)
         refuse_not_square(name, self._jacobian.pattern, self.equations, self.states)
         self._laws: tuple[list[Law], Law] | None = None
 
@@ -160,31 +170,31 @@ class StateSystem:
 
     def tangent(self, nominal: Nominal) -> sparse.csr_array:
         """The derivatives of the residuals, then the outputs, in the states, then the entries."""
-        parts = (self._jacobian, self._slopes[0]), self._slopes[1:3]
-        blocks = [[each.diagonal(*nominal[:3]) for each in column] for column in parts]
-        return sparse.hstack([sparse.vstack(column) for column in blocks], format="csr")
+        at, slopes = (nominal.states, nominal.mean, nominal.given), self._slopes
+        parts = (self._jacobian, slopes.f_xi), (slopes.g_y, slopes.g_xi)
+        return sparse.block_array([[each.diagonal(*at) for each in row] for row in parts], format="csr")
 
-    def gradients(self, weights: Any, draws: np.ndarray, nominal: Nominal) -> np.ndarray:
+    def gradients(self, weights: sparse.csr_array, draws: np.ndarray, nominal: Nominal) -> np.ndarray:
         """The gradient in the decisions of ``weights[k] @ outputs`` at ``draws[k]``, for each k.
 
         The states follow the decisions. By the implicit function theorem that gradient is
         ``w g_x - (w g_y F_y^-1) F_x``, which takes one solve with the transposed Jacobian.
         """
-        gradients = np.empty((len(draws), len(self.decisions)))
+        gradients, slopes = np.empty((len(draws), len(self.decisions))), self._slopes
         for batch in self._batches(len(draws)):
             at = self.solve(draws[batch], nominal), draws[batch], nominal.given
-            g_y, f_x, g_x = (self._slopes[k].diagonal(*at) for k in (0, 3, 4))
+            g_y, f_x, g_x = (each.diagonal(*at) for each in (slopes.g_y, slopes.f_x, slopes.g_x))
             w = weights[batch].toarray().ravel()
             adjoint = Factorisation(self._jacobian.diagonal(*at)).solve_transposed(w @ g_y)
             gradients[batch] = (w @ g_x - adjoint @ f_x).reshape(gradients[batch].shape)
         return gradients
 
     @cached_property
-    def _slopes(self) -> list[Batched]:
-        """g_y, F_xi, g_xi, F_x and g_x."""
-        both = self._residuals, self._outputs
-        by_decision = [each.jacobian(2, len(self.decisions)) for each in both]
-        return [self._outputs.jacobian(0), *(each.jacobian(1) for each in both), *by_decision]
+    def _slopes(self) -> _Slopes:
+        (f, g), jacobian, count = self._lines, self._symbolic.jacobian, len(self.decisions)
+        return _Slopes(
+            jacobian(g, 0), jacobian(f, 1), jacobian(g, 1), jacobian(f, 2, count), jacobian(g, 2, count)
+        )
 
     def _batches(self, draws: int) -> Iterator[slice]:
         size = max(_BATCH // len(self.states), 1)

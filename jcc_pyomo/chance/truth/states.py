@@ -28,7 +28,7 @@ _VIOLATIONS, _MOST_DRAWS = 40, 20_000
 #: A row's slope is the mean over at least so many of its worst draws.
 _FEWEST = 4
 #: Systems with fewer states than this are so quick to solve that they take more draws.
-_FEW_STATES, _MOST_EFFORT = 64, 8
+_FEW_STATES, _MOST_EFFORT = 64, 4
 _STREAM = 0x7374
 
 
@@ -132,13 +132,15 @@ class StateTangent(Linearization):
     def _failures(self, nominal: Nominal) -> tuple[np.ndarray, np.ndarray]:
         """The draws around the quantile of each side that is near its limit, and that side."""
         excess = self._elimination.excess(self._system.outputs(self._draws, nominal))
-        sides, chosen = [], []
+        sides: list[int] = []
+        chosen: list[int] = []
         for side, values in enumerate(excess.T):
             worst = np.argsort(-values)[: np.isfinite(values).sum()]
             if len(worst) and values[worst[0]] + np.ptp(values[worst]) / 4 >= 0:
                 beyond = min((values > 0).sum(), int(self._epsilon[side] * len(values)))
                 around = worst[beyond // 2 :][: max(beyond, _FEWEST)].tolist()
-                sides, chosen = sides + [side] * len(around), chosen + around
+                sides += [side] * len(around)
+                chosen += around
         return np.array(sides, dtype=int), self._draws[chosen]
 
 
