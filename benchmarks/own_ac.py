@@ -54,6 +54,12 @@ def problem(name):
     return feeder() if name == "distflow" else grid(*name.split("-"))
 
 
+def disagreements(m, draws, violated):
+    """In how many draws the model's own equations give another verdict than `violated`."""
+    on_failed, on_safe = (jcc.validate(m, draws[part])["limits"] for part in (violated, ~violated))
+    return violated.sum() - on_failed.violations + on_safe.violations
+
+
 def report(name, options):
     distribution, build, built_in, replay = problem(name)
 
@@ -71,11 +77,13 @@ def report(name, options):
         f"{name:15} {result.status:11} {seconds:5.1f} s, {seconds / peer_seconds:3.1f} x built-in"
     )
     if result.ok:
-        violated = replay(m, distribution.sample(options.draws, np.random.default_rng(1)))
+        draws = distribution.sample(options.draws, np.random.default_rng(1))
+        violated = replay(m, draws)
         rate, error = violated.mean(), violated.std() / np.sqrt(options.draws)
         line += (
             f", cost {result.objective:.6g} ({result.objective / peer.cost - 1:+.2%})"
             f", risk {result.risk['limits'].estimate:.2%}, replayed {rate:.2%} +- {error:.2%}"
+            f", {disagreements(m, draws, violated)} draws judged otherwise by pandapower"
         )
     print(line, flush=True)
 

@@ -46,7 +46,9 @@ class Symbolic:
             inputs, values = self._traced(width)
             return Batched(inputs, ca.horzcat(*values[lines]))
 
-        return lambda states, *others: function(1 if len(states) < _WIDE else _WIDE)(states, *others)
+        return lambda states, *others: function(1 if len(states) < _WIDE else _WIDE)(
+            states, *others
+        )
 
     def jacobian(self, lines: slice, group: int, count: int | None = None) -> Batched:
         """Their derivatives in one group of inputs, or in the first `count` of them."""

@@ -6,7 +6,7 @@ Those that it leaves go to a damped Newton method, whose Jacobians form one bloc
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -162,19 +162,23 @@ class StateSystem:
             parts[-1][np.isnan(states[:, 0])] = np.nan
         return np.concatenate(parts)
 
-    def outputs_at_zero(self) -> np.ndarray:
-        """The outputs with all variables and entries at 0, which are their constant terms."""
-        given = [0.0] * len(self.decisions) + leaf_values(self._given[len(self.decisions) :])
-        states, draw = np.zeros((1, len(self.states))), np.zeros((1, len(self.entries)))
-        return self._outputs(states, draw, np.array(given))
+    def outputs_at(self, values: Callable[[int], np.ndarray]) -> np.ndarray:
+        """The outputs, whatever the equations, with ``values(n)`` for n variables or entries."""
+        count = len(self.decisions)
+        given = np.append(values(count), leaf_values(self._given[count:]))
+        return self._outputs(values(len(self.states))[None], values(len(self.entries))[None], given)
 
     def tangent(self, nominal: Nominal) -> sparse.csr_array:
         """The derivatives of the residuals, then the outputs, in the states, then the entries."""
         at, slopes = (nominal.states, nominal.mean, nominal.given), self._slopes
         parts = (self._jacobian, slopes.f_xi), (slopes.g_y, slopes.g_xi)
-        return sparse.block_array([[each.diagonal(*at) for each in row] for row in parts], format="csr")
+        return sparse.block_array(
+            [[each.diagonal(*at) for each in row] for row in parts], format="csr"
+        )
 
-    def gradients(self, weights: sparse.csr_array, draws: np.ndarray, nominal: Nominal) -> np.ndarray:
+    def gradients(
+        self, weights: sparse.csr_array, draws: np.ndarray, nominal: Nominal
+    ) -> np.ndarray:
         """The gradient in the decisions of ``weights[k] @ outputs`` at ``draws[k]``, for each k.
 
         The states follow the decisions. By the implicit function theorem that gradient is
@@ -193,7 +197,11 @@ class StateSystem:
     def _slopes(self) -> _Slopes:
         (f, g), jacobian, count = self._lines, self._symbolic.jacobian, len(self.decisions)
         return _Slopes(
-            jacobian(g, 0), jacobian(f, 1), jacobian(g, 1), jacobian(f, 2, count), jacobian(g, 2, count)
+            jacobian(g, 0),
+            jacobian(f, 1),
+            jacobian(g, 1),
+            jacobian(f, 2, count),
+            jacobian(g, 2, count),
         )
 
     def _batches(self, draws: int) -> Iterator[slice]:

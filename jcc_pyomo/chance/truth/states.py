@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
 from jcc_pyomo.chance.compile.elimination import Elimination, StateForm
@@ -47,7 +49,9 @@ class StateTruth(BaseTruth):
         self.effort = _effort(elimination)
         lines = np.arange(len(elimination.limits))
         self._own = np.concatenate([lines[:0], *(lines[form.span] for form in forms)])
-        constants = np.abs(elimination.excess(elimination.system.outputs_at_zero())[0, self._own])
+        constants = np.abs(
+            elimination.excess(elimination.system.outputs_at(np.zeros))[0, self._own]
+        )
         self.scale = np.where(constants > 0, np.minimum(constants, 1), 1.0)
 
     def excess(self, draws: np.ndarray) -> np.ndarray:
@@ -99,6 +103,8 @@ class StateTangent(Linearization):
 
     def move_to(self, point: np.ndarray) -> bool:
         """See `Linearization`."""
+        # What a solver leaves for 0 would give rows a trace of every other decision's spread.
+        point = np.where(np.abs(point) > CLEARANCE * self.scale(point), point, 0.0)
         set_values(self._system.decisions, point.tolist())
         nominal, elimination = self._system.nominal(), self._elimination
         if not nominal.solved or nominal.factors.is_singular():
@@ -110,6 +116,23 @@ class StateTangent(Linearization):
             elimination.correct(self._missing_slopes(nominal), point)
         self.point = point
         return True
+
+    def needless_multipliers(self) -> list[NumericValue]:
+        """The multipliers that make a quantity random, although two rows pin it to one value.
+
+        One is the participation factor of a unit whose limits are equal. A tangent has a solution
+        only where it is 0.
+        """
+        elimination, nominal = self._elimination, self._system.nominal()
+        anywhere = elimination.excess(self._system.outputs_at(np.random.default_rng(0).random))[0]
+        pinned = np.flatnonzero(np.isin(anywhere, -anywhere) & (anywhere > 0))
+        if not (len(pinned) and elimination.multipliers):
+            return []
+        excess = elimination.excess(self._system.outputs(self._draws, nominal))[:, pinned]
+        factors = (self._draws - nominal.mean) @ elimination.directions.T
+        shares = elimination.product_effects[pinned].toarray() * (np.nan_to_num(excess).T @ factors)
+        shares *= [pyo.value(each) for each in elimination.multipliers]
+        return [elimination.multipliers[row.argmax()] for row in shares if row.max() > 0]
 
     def _missing_slopes(self, nominal: Nominal) -> np.ndarray:
         """For each side, its true gradient where it fails, less that of its affine row."""
@@ -163,11 +186,27 @@ def state_truths(model: BlockData, states: ModelStates, settings: SolveSettings)
     if not truths:
         return truths
     with restored_on_error(model) as restore:
-        found = solve_once(model, replace(settings, method=Deterministic(), draft=True)).found
+        found = _solve_at_the_mean(model, settings, [])
         if found and all(tangent.start() for tangent in tangents):
-            return truths
+            zeros = [each for tangent in tangents for each in tangent.needless_multipliers()]
+            if not zeros or (
+                _solve_at_the_mean(model, settings, zeros) and all(t.start() for t in tangents)
+            ):
+                return truths
         restore()
     for elimination, tangent in zip(states.nonlinear, tangents, strict=True):
         if not tangent.start() and found:
             elimination.system.refuse_singular()
     return truths
+
+
+def _solve_at_the_mean(
+    model: BlockData, settings: SolveSettings, zeros: Sequence[NumericValue]
+) -> bool:
+    """Load the deterministic optimum with these expressions at 0. False if there is none."""
+    held = pyo.ConstraintList(rule=[each == 0 for each in ComponentSet(zeros)])
+    model.add_component(unique_component_name(model, "held_at_zero"), held)
+    try:
+        return solve_once(model, replace(settings, method=Deterministic(), draft=True)).found
+    finally:
+        model.del_component(held)

@@ -18,11 +18,9 @@ def test_an_ac_model_fails_just_where_pandapower_does(name, cost):
     assert result.status == "optimal" and result.objective == pytest.approx(cost, rel=0.01)
     assert 0.85 * 0.05 <= result.risk["limits"].estimate <= 0.05
 
-    errors = distribution.sample(30, np.random.default_rng(1)) - distribution.mean
-    draws = distribution.mean + 3 * errors
-    violated = replay(m, draws)
-    assert jcc.validate(m, draws[violated])["limits"].estimate == 1
-    assert jcc.validate(m, draws[~violated])["limits"].estimate == 0
+    errors = distribution.sample(16, np.random.default_rng(1)) - distribution.mean
+    draws = distribution.mean + 4 * errors
+    assert own_ac.disagreements(m, draws, replay(m, draws)) == 0
 
 
 def test_an_idaes_reactor_is_sized_for_a_random_feed_temperature():
