@@ -13,6 +13,7 @@ from jcc_pyomo.chance.truth.control import AffineRows, likely_rows
 from jcc_pyomo.chance.truth.pilot import Pilot, Tails
 from jcc_pyomo.chance.truth.replay import violates
 from jcc_pyomo.risk.sampling import Sampling
+from jcc_pyomo.risk.tails import NORMAL
 
 #: A quantile is read no further out than where the pilot has so many draws beyond it.
 _FEWEST_BEYOND = 4
@@ -163,6 +164,17 @@ class Comparison:
             middle = math.sqrt(low * high)
             low, high = (middle, high) if holds(middle) else (low, middle)
         return low
+
+    @property
+    def tail_unit(self) -> np.ndarray:
+        """The standard deviation of a normal distribution with each row's upper tail.
+
+        Where outcomes pile up on a bound that is next to nothing, so it is a quarter of `unit` or
+        more. A row that does not vary has none.
+        """
+        risks = self._deepest * np.array([0.25, 1])
+        far, near = (self._tails.quantile(np.full(len(self.unit), each)) for each in risks)
+        return np.maximum((far - near) / -np.diff(NORMAL.isf(risks)), self.unit / 4) * self._varies
 
     def fails_in(self, chosen: np.ndarray) -> bool:
         """Whether any of the chosen draws would fail, even with the rows at their quantiles."""

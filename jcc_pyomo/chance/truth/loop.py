@@ -23,7 +23,7 @@ from itertools import takewhile
 from pyomo.core.base.block import BlockData
 
 from jcc_pyomo.chance.engine.progress import logger
-from jcc_pyomo.chance.methods.boole import Boole, Deterministic
+from jcc_pyomo.chance.methods.boole import Deterministic
 from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.single_solve import Solved, SolveSettings
 from jcc_pyomo.chance.truth.base import BaseTruth
@@ -34,13 +34,26 @@ from jcc_pyomo.chance.truth.proposals import Proposer
 from jcc_pyomo.chance.truth.shifts import Step
 from jcc_pyomo.deadline import OutOfTime
 
-_ROUNDS, _CAUTIOUS_ROUNDS = 24, 8
+#: Most solves take 2 to 5 rounds, and `sim-concave` a dozen. `nl-gap` never settles.
+_ROUNDS = 24
+#: The share of the error probability left that a certificate takes, and that a cautious one does.
+#: The first mostly holds; `nl-portfolio` needs a second.
 _FIRST, _SMALL = 0.6, 0.05
-_CAUTIOUS = 1 / 3
-_HURRY, _LATE = 0.25, 0.6
+#: The levels of risk that are tried for a cautious solution, as shares of the aim (`caps-day`).
+_CAUTIOUS = (0.3, 0.1, 0.01, 1e-4)
+#: The shares of the time limit after which a cautious solution is sought, and the best trial is
+#: certified (`caps-day`). The first is also the share of a cap on calls (`sim-calls-2000`).
+_HURRY, _LATE = 0.3, 0.8
+#: The largest step, in standard deviations, of rows that are matched (`ieee37`). A larger one will
+#: do if the joint risk is on its aim, as it only moves risk from row to row (`controls-ieee13`).
 _MATCHED, _CLOSE = 0.006, 0.15
+#: A safe and an unsafe trial within this relative cost bracket the optimum (`controls-ieee13-1ph`),
+#: if the unsafe one is among so many recent ones. Twice as many without a gain end the search
+#: (`sim-integers`).
 _SAME_COST, _RECENT = 2e-3, 4
+#: Steps lengthen by this share for each unsafe trial in a row (`sim-wavy-discrete`).
 _OVERSHOOT = 0.1
+#: The levels of risk that are tested on held-out samples (`ieee37-empirical`).
 _LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2)
 
 
@@ -56,6 +69,11 @@ class Trial:
     def passes(self, caution: float) -> bool:
         """Whether every risk is within `caution` times its aim."""
         return all(finding.passes(caution) for finding in self.findings.values())
+
+    @property
+    def overrun(self) -> float:
+        """The highest ratio of a risk to its aim."""
+        return max(finding.risk / finding.aim for finding in self.findings.values())
 
     @property
     def evidence(self) -> dict[str, Evidence]:
@@ -75,9 +93,10 @@ class TruthLoop:
         self._incumbent = self._certifier.incumbent
         #: The trials that have not been through a certificate.
         self._trials: list[Trial] = []
-        #: The factors on the aims, in general and when in a hurry. A failed certificate lowers one.
-        self._cautions = {False: 1.0, True: _CAUTIOUS}
-        self._settled, self._rounds = False, 0
+        #: The factor on the aims. It falls when a certificate fails.
+        self._caution = 1.0
+        self._cautious_levels = iter(_CAUTIOUS)
+        self._settled = False
 
     def run(self) -> Result:
         """Solve, and load the solution into the model. Raises `OutOfTime` if there is none."""
@@ -92,83 +111,79 @@ class TruthLoop:
         return self._result()
 
     def _search(self) -> None:
-        solved = self._solve()
-        while solved.found and not self._proposer.follow(solved):
-            if self._hurried if self._method.promises else self._budget.out_of_time:
-                break
-            solved = self._solve()
-        if not self._proposer.matchings or not self._method.promises:
+        proposer, solved = self._proposer, self._first_solution()
+        if not proposer.matchings or not self._method.promises:
             self._state_risk(solved)
             return
         if solved.status in ("infeasible", "limit"):
             # The rows may be stricter than the truth, so find a solution to measure that at.
-            solved = self._proposer.solve(Deterministic(), self._budget.seconds_left, trial=True)
+            solved = proposer.solve(Deterministic(), self._budget.seconds_left, aside=True)
 
-        while solved.found and self._rounds < _ROUNDS + _CAUTIOUS_ROUNDS:
-            hurried = self._hurried
-            trial = self._try(solved, hurried)
-            steps = self._steps(trial, hurried)
-            self._settled = not hurried and self._is_settled(trial, steps)
-            if self._proposer.uses_samples:
-                if self._settled or hurried or self._must_end:
+        for _ in range(_ROUNDS if solved.found else 0):
+            trial = self._try(solved)
+            steps = proposer.steps(trial.findings, self._caution)
+            self._settled = self._is_settled(trial, steps)
+            if proposer.uses_samples:
+                if self._settled or self._must_end or self._hurried:
                     break
-            elif hurried:
-                if trial.passes(self._cautions[True]):
-                    self._certify(trial, hurried)
             elif (self._settled or self._must_end) and (best := self._cheapest_that_passes()):
                 if self._certify(best):
                     return
-            elif trial.at_rest and not any(step.size for step in steps.values()):
-                break  # the risk is too high, and no shift can help
-            if any(each.sampler.is_spent for each in self._proposer.matchings):
+                steps = proposer.steps(trial.findings, self._caution)
+            elif self._hurried:
+                self._try_cautious(steps)
+            if proposer.is_spent or (trial.at_rest and not any(s.size for s in steps.values())):
                 break
-            if self._incumbent.best and (self._budget.out_of_time or self._rounds >= _ROUNDS):
+            if self._budget.out_of_time and self._incumbent.best is not None:
                 break
-            self._proposer.take(self._steps(trial, self._hurried), self._overshoot, self._caution)
-            solved = self._solve()
-            if solved.found:
-                self._proposer.follow(solved)
-        self._finish()
+            proposer.take(steps, self._overshoot, self._caution)
+            if not (solved := self._solve()).found:
+                break
+            proposer.follow(solved)
+
+        if proposer.anchor is not None and proposer.uses_samples:
+            self._climb_ladder(trial, steps)
+        elif proposer.anchor is not None:
+            self._make_do(steps)
+
+    def _first_solution(self) -> Solved:
+        """Solve and move the tangents, until the solution is near them."""
+        while (solved := self._solve()).found and not self._proposer.follow(solved):
+            if self._hurried if self._method.promises else self._budget.out_of_time:
+                break
+        return solved
 
     def _solve(self) -> Solved:
-        """The next proposal. Until one is certified, it must leave most of the time."""
-        seconds = self._budget.seconds_left
-        if self._incumbent.best is None:
-            seconds = _HURRY * self._budget.time_limit - self._budget.elapsed
-        quick = self._hurried and self._method.name == "optimal"
-        return self._proposer.solve(Boole() if quick else self._method, seconds)
+        """The next proposal. Until one is certified, the method must leave most of the time."""
+        until = self._budget.time_limit * (_HURRY if self._incumbent.best is None else _LATE)
+        return self._proposer.solve(self._method, until - self._budget.elapsed)
 
-    def _try(self, solved: Solved, glance: bool) -> Trial:
+    def _try(self, solved: Solved) -> Trial:
+        """Compare a solution with the truths, on their pilots."""
         findings: dict[str, Finding] = {}
         at_rest = self._proposer.is_at_rest
         for each in self._proposer.matchings:
-            findings |= each.compare(solved, self._budget.confidence(_FIRST), glance)
+            findings |= each.compare(solved, self._budget.confidence(_FIRST))
             at_rest &= not each.learn_slopes()
         for name, found in findings.items():
             logger.info(
                 "pilot: risk of %s %.4g%%, aim %.4g%%", name, 100 * found.risk, 100 * found.aim
             )
-        self._proposer.anchor, self._rounds = solved, self._rounds + 1
+        self._proposer.anchor = solved
         self._trials.append(Trial(solved, findings, at_rest))
         return self._trials[-1]
-
-    def _steps(self, trial: Trial, hurried: bool) -> dict[str, Step]:
-        steps: dict[str, Step] = {}
-        for each in self._proposer.matchings:
-            steps |= each.steps(trial.findings, self._cautions[hurried])
-        return steps
 
     def _is_settled(self, trial: Trial, steps: Mapping[str, Step]) -> bool:
         """Whether no further round would find a notably cheaper solution that passes."""
         best, caution = self._cheapest_that_passes(), self._caution
-        if best is None or not trial.at_rest or trial.solved.result.method != self._method.name:
+        if best is None or not trial.at_rest or trial.solved.status == "feasible":
             return False
         matched = all(
             step.size <= (_CLOSE if trial.findings[name].spends(caution) else _MATCHED)
             for name, step in steps.items()
         )
         # Where the truth jumps, as with taps, rounds fall to both sides of the aim at one cost.
-        least = best.solved.cost - _SAME_COST * abs(best.solved.cost)
+        least = best.solved.cost - _SAME_COST * abs(best.solved.cost) - 1e-7
         bracketed = len(self._trials) > _RECENT and any(
             not each.passes(caution) and least <= each.solved.cost <= best.solved.cost
             for each in self._trials[-_RECENT:]
@@ -179,37 +194,45 @@ class TruthLoop:
         passing = [trial for trial in self._trials if trial.passes(self._caution)]
         return min(passing, key=lambda trial: trial.solved.cost, default=None)
 
-    def _certify(self, trial: Trial, hurried: bool = False) -> bool:
+    def _certify(self, trial: Trial) -> bool:
         """Certify a trial on fresh draws. If it fails, aim lower by more than it missed."""
         self._trials.remove(trial)
-        confidence = self._budget.spend(_SMALL if hurried else _FIRST)
-        found = self._certifier.certify(trial.solved, trial.evidence, confidence)
+        found = self._certifier.certify(trial.solved, trial.evidence, self._budget.spend(_FIRST))
         if not found.holds:
             failures = len(self._certifier.failures)
-            self._cautions[hurried] /= min(found.overrun * (1 + failures**2 / 100), 2)
+            self._caution /= min(found.overrun * (1 + failures**2 / 100), 2)
         return found.holds
 
-    def _finish(self) -> None:
-        """With no settled solution: certify the cheapest that passes, or else the least risky."""
-        if self._trials and self._proposer.uses_samples:
-            self._climb_ladder(self._trials[-1])
-            return
-        self._settled, best = False, self._cheapest_that_passes()
-        if best is None and self._trials and self._incumbent.best is None:
-            best = min(self._trials, key=lambda t: max(f.risk / f.aim for f in t.findings.values()))
-        if best is not None and best.solved.cost < self._incumbent.cost:
-            self._certify(best)
+    def _try_cautious(self, steps: Mapping[str, Step]) -> bool:
+        """Certify a solution at the next cautious level, with few draws. False if none is left."""
+        if (level := next(self._cautious_levels, None)) is None:
+            return False
+        solved = self._proposer.solve_at(level, steps, 0)
+        if solved.found:
+            expected = {r.name: Evidence(_CAUTIOUS[0] * r.epsilon) for r in solved.constraints}
+            self._certifier.certify(solved, expected, self._budget.spend(_SMALL))
+        return True
 
-    def _climb_ladder(self, trial: Trial) -> None:
+    def _make_do(self, steps: Mapping[str, Step]) -> None:
+        """With no settled solution: the cheapest that passes, a cautious one, or the least risky."""
+        self._settled = False
+        if (best := self._cheapest_that_passes()) and best.solved.cost < self._incumbent.cost:
+            self._certify(best)
+        while self._incumbent.best is None and not self._proposer.is_spent:
+            if not self._try_cautious(steps):
+                break
+        if self._incumbent.best is None and self._trials:
+            self._certify(min(self._trials, key=lambda trial: trial.overrun))
+
+    def _climb_ladder(self, trial: Trial, steps: Mapping[str, Step]) -> None:
         """Test ever bolder solutions on the held-out samples, until one fails.
 
         The order is fixed beforehand. A wrong certificate then needs the first unsafe solution to
         pass, so the one sample serves every test at no loss of confidence.
         """
-        steps, confidence, passed = self._steps(trial, False), self._budget.spend(_FIRST), []
+        confidence, passed = self._budget.spend(_FIRST), []
         for level in _LADDER:
-            self._proposer.scale_risk(steps, level)
-            solved = self._proposer.solve(self._method, self._budget.seconds_left, recover=False)
+            solved = self._proposer.solve_at(level, steps, self._budget.seconds_left * bool(passed))
             if solved.found:
                 found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)
                 if not found.holds:
@@ -246,10 +269,6 @@ class TruthLoop:
         return replace(result, seconds=self._budget.elapsed, **proposer.effort)
 
     @property
-    def _caution(self) -> float:
-        return self._cautions[False]
-
-    @property
     def _overshoot(self) -> float:
         """Steps lengthen while one trial after another is too risky, until one is safe."""
         unsafe = takewhile(lambda trial: not trial.passes(self._caution), reversed(self._trials))
@@ -257,10 +276,9 @@ class TruthLoop:
 
     @property
     def _hurried(self) -> bool:
-        """Whether any certified solution must come first, as time or rounds run short."""
+        """Whether so much of the time has gone that any certified solution must come first."""
         late = self._budget.elapsed >= _HURRY * self._budget.time_limit
-        stuck = self._rounds >= _ROUNDS and self._cheapest_that_passes() is None
-        return (late or stuck) and self._incumbent.best is None
+        return late and self._incumbent.best is None
 
     @property
     def _is_short(self) -> bool:
@@ -273,4 +291,4 @@ class TruthLoop:
         """Whether to make do with the best trial, as the budget is short or rounds gain nothing."""
         best = self._cheapest_that_passes()
         stalled = best is not None and best not in self._trials[-2 * _RECENT :]
-        return self._is_short or stalled or self._rounds >= _ROUNDS
+        return self._is_short or stalled

@@ -19,7 +19,7 @@ from jcc_pyomo.chance.truth.sampler import REFERENCE, TruthSampler
 from jcc_pyomo.chance.truth.shifts import LimitShifts, Step
 from jcc_pyomo.risk.sampling import Sampling
 
-#: A pilot is this share of the largest certificate: a glance where no row binds or time is short,
+#: A pilot is this share of the largest certificate: a glance where no row binds,
 #: the usual one, and one for a truth that the affine rows say little of.
 _GLANCE, _PILOT, _LARGE_PILOT = 1 / 64, 1 / 8, 1 / 2
 #: The share of epsilon that is left for a certificate's sampling error, beside the precision.
@@ -81,15 +81,15 @@ class Matching:
             return Gaussian(law.mean, law.covariance)
         return None
 
-    def compare(self, solved: Solved, confidence: float, glance: bool) -> dict[str, Finding]:
+    def compare(self, solved: Solved, confidence: float) -> dict[str, Finding]:
         """Put a pilot sample through the truth, at the solution that is in the model."""
         binds = any(solved.enforcement(name).binding.any() for name in self.shifts)
-        findings = self._compare(solved, confidence, _GLANCE if glance or not binds else None)
+        findings = self._compare(solved, confidence, None if binds else _GLANCE)
         near = [f for f in findings.values() if f.aim / 2 < f.risk < 2 * f.epsilon]
         unsure = any(f.evidence.error > (1 - self._highest) * f.epsilon / 2 for f in near)
-        if not glance and near and not binds:
+        if near and not binds:
             findings = self._compare(solved, confidence, None)
-        elif not glance and unsure and self._pilot_share == _PILOT and self.sampler.has_more:
+        elif unsure and self._pilot_share == _PILOT and self.sampler.has_more:
             self._pilot_share = _LARGE_PILOT
             findings = self._compare(solved, confidence, None)
         return findings
@@ -149,12 +149,9 @@ class Matching:
         highest = outlook.highest_risk(epsilon, sampler.planned_design(evidence.strata), confidence)
         return min(max(highest - evidence.error / 2, highest / 2), self._highest * epsilon)
 
-    def steps(self, findings: Mapping[str, Finding], caution: float) -> dict[str, Step]:
-        """From the last pilot, the steps that put each risk at `caution` times its aim."""
-        return {
-            name: self.shifts[name].step_for(found, caution * findings[name].aim, self._spends)
-            for name, found in self._comparisons.items()
-        }
+    def step(self, name: str, aim: float) -> Step:
+        """From the last pilot, the step that puts a constraint's risk on an aim."""
+        return self.shifts[name].step_for(self._comparisons[name], aim, self._spends)
 
     def learn_slopes(self) -> bool:
         """Tell the truth where the binding rows failed in the pilot. True if slopes changed."""

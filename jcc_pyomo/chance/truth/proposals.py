@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.single_solve import Solved, SolveSettings, solve_once
 from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.linearization import TangentDriver
-from jcc_pyomo.chance.truth.matching import Matching
+from jcc_pyomo.chance.truth.matching import Finding, Matching
 from jcc_pyomo.chance.truth.others import AffineConstraint
 from jcc_pyomo.chance.truth.shifts import Step
 from jcc_solvers import Program
@@ -89,29 +90,43 @@ class Proposer:
         return any(driver.cycled for driver in self._drivers)
 
     @property
+    def is_spent(self) -> bool:
+        """Whether a cap on calls allows no more than a last certificate."""
+        return any(each.sampler.is_spent for each in self.matchings)
+
+    @property
     def uses_samples(self) -> bool:
         """Whether some constraint is certified on held-out samples."""
         truths = any(each.sampler.sampled for each in self.matchings)
         return truths or any(each.sampled for each in self.others.values())
 
     def solve(
-        self, method: Method, seconds: float, *, recover: bool = True, trial: bool = False
+        self, method: Method, seconds: float, *, recover: bool = True, aside: bool = False
     ) -> Solved:
         """One solution, after the truths' revisions. The method may search for so many seconds.
 
         To `recover` from a solve with no solution, the move limits widen, then the last step is
-        halved, and then the tangent steps back. A `trial` solve is not kept as the `last`.
+        halved, and then the tangent steps back. One made `aside` is not kept as the `last`.
         """
         settings = self._settings
         if any(truth.names for truth in self._truths):
             settings = replace(settings, method=method, budget=Budget(max(seconds, 0)), draft=True)
         while True:
             solved = self._solve_once(settings)
-            self.last = self.last if trial else solved
+            if not aside:
+                self.last = solved
             if sum(truth.revise(solved) for truth in self._truths) and self._may_revise():
                 continue
             if solved.status not in ("infeasible", "limit") or not (recover and self._recover()):
                 return solved
+
+    def steps(self, findings: Mapping[str, Finding], caution: float) -> dict[str, Step]:
+        """From the last pilots, the steps that put each risk at `caution` times its aim."""
+        return {
+            name: each.step(name, caution * findings[name].aim)
+            for each in self.matchings
+            for name in each.shifts
+        }
 
     def take(self, steps: Mapping[str, Step], overshoot: float, caution: float) -> None:
         """Let the next solve make these steps."""
@@ -120,12 +135,20 @@ class Proposer:
             for name, shifts in each.shifts.items():
                 shifts.take(steps[name], overshoot)
 
-    def scale_risk(self, steps: Mapping[str, Step], level: float) -> None:
-        """The same, with every risk at `level` times its aim. Only samples may go above it."""
-        self._level = level
-        for each in self.matchings:
-            for name, shifts in each.shifts.items():
-                shifts.scale_risk(steps[name], level if each.sampler.sampled else min(level, 1))
+    def solve_at(self, level: float, steps: Mapping[str, Step], seconds: float) -> Solved:
+        """A solution aside, with these steps and then every risk at `level` times its aim.
+
+        Only the risks that are known by samples may go above it.
+        """
+        before, self._level = self._level, level
+        with ExitStack() as scaled:
+            for each in self.matchings:
+                own = level if each.sampler.sampled else min(level, 1)
+                for name, shifts in each.shifts.items():
+                    scaled.enter_context(shifts.at_level(steps[name], own))
+            solved = self.solve(self._settings.method, seconds, recover=False, aside=True)
+        self._level = before
+        return solved
 
     def _may_revise(self) -> bool:
         self._revisions += _REVISIONS if self._settings.budget.out_of_time else 1

@@ -205,9 +205,7 @@ class TruthSampler:
             self._excess(
                 self.law.tuning_sample(int(min(_TIMED_DRAWS, by_calls + 1)), self._rng(PILOT))
             )
-        by_time = (
-            share * self.settings.budget.seconds_left * self.worth * self._calls / self._seconds
-        )
+        by_time = share * deadline.seconds_left() * self.worth * self._calls / self._seconds
         return min(by_calls, max(by_time, _SMALLEST / self._least))
 
     def _excess(self, draws: np.ndarray) -> np.ndarray:

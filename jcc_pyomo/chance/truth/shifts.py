@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -106,12 +108,15 @@ class LimitShifts:
         self._taken = self._taken - beyond / 2
         return bool(beyond.any())
 
-    def scale_risk(self, step: Step, level: float) -> None:
-        """Take a step, and go on along a normal tail to `level` times the risk that it aims at."""
-        found = step.comparison
+    @contextmanager
+    def at_level(self, step: Step, level: float) -> Iterator[None]:
+        """Within the block, take a step and go on along a normal tail to `level` times its risk."""
+        found, before = step.comparison, (self._step, self._taken, self._shift.copy())
         further = NORMAL.isf(min(level * found.epsilon, 0.999)) - NORMAL.isf(found.epsilon)
         self._step = step
-        self._taken = self._gain * (step.fall + further * found.unit * found.movable)
+        self._taken = self._gain * (step.fall + further * found.tail_unit * found.movable)
+        yield
+        self._step, self._taken, self._shift = before
 
     def _learn_gain(self, step: Step) -> None:
         """A secant through two rounds: the shift that moves a binding row by one unit in truth."""
