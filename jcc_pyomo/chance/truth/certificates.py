@@ -103,7 +103,7 @@ def certify(
 
     certificates = {}
     for name, count in counts.items():
-        rows, epsilon = solved.rows(name), sampler.epsilon[name]
+        rows, epsilon = sampler.constraints[name], sampler.epsilon[name]
         found = count.certificate(epsilon, confidence, design, known.get(name), sampler.exact)
         if sampler.weighted:
             n = math.ceil(design.draws / sampler.worth)

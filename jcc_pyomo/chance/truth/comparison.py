@@ -42,8 +42,9 @@ class Comparison:
         The risk that the method gave each row, and its modelled quantile there: 0 if it binds.
     unit : ndarray
         Each row's standard deviation in truth, or a small share of its scale if it has none.
-    risk, error : float
-        The joint risk in truth, and the standard error that it would have at a risk of epsilon.
+    risk, error, pilot_error : float
+        The joint risk in truth, the standard error that it would have at a risk of epsilon, and
+        the part of that which a larger pilot would lower.
     control : AffineRows or None
         The affine rows, moved to the truth's quantiles, if their own risk needs no plain draws.
     mismatch : float
@@ -86,14 +87,14 @@ class Comparison:
         too_close = -self._clearance / 2 * (self._varies & self.movable)
         self._failed = (pilot.excess > too_close).any(axis=1) | pilot.unanswered
         self.risk = self._counted = float(pilot.weights @ self._failed)
-        self.error = math.sqrt(self.epsilon * self._one_draw) if draws else 0.0
+        self.error = self.pilot_error = math.sqrt(self.epsilon * self._one_draw) if draws else 0.0
         self.control: AffineRows | None = None
         self.mismatch, self._noise = self.epsilon, np.zeros(len(index))
 
-    def reduce_variance(self, law: Law, reference: Law, factor: float, sampling: Sampling) -> None:
+    def reduce_variance(self, reference: Law, factor: float, sampling: Sampling) -> None:
         """Take out the pilot's sampling error, as far as the affine rows show it.
 
-        On the same draws of `law`, the affine rows err as the truth does. Their quantiles and their
+        On the same draws, the affine rows err as the truth does. Their quantiles and their
         joint risk are known far better, under the `reference`. So, with b the share of the
         control's violations that are the truth's too,
 
@@ -106,7 +107,7 @@ class Comparison:
         if not len(some := np.flatnonzero(likely & (self._std > 0))):
             return
         risk = self._scaled(factor)
-        affine = AffineRows(replace(self.rows, law=law), self.w, some)
+        affine = AffineRows(self.rows, self.w, some)
         excess = affine.excess(pilot.draws)
         on_pilot = Tails(excess, weights, risk[some].max(), smooth=True).quantile(risk[some])
         offset = self._tails.quantile(risk)[some] - on_pilot
@@ -114,7 +115,7 @@ class Comparison:
         both = weights @ (controlled & self._failed)
         agreement = (both + self._one_draw) / (weights @ controlled + self._one_draw)
 
-        centred = affine.loadings @ (reference.mean - law.mean) - affine.margin
+        centred = affine.loadings @ (reference.mean - self.rows.law.mean) - affine.margin
         in_fact = centred + reference.quantile(affine.loadings, risk[some])
         self._noise[some] = agreement * (on_pilot - in_fact)
         if isinstance(reference, Discrete):
@@ -131,7 +132,8 @@ class Comparison:
         self.risk = max(self._counted + agreement * (known.risk - weights @ controlled), 0.0)
         at_epsilon = self.epsilon / max(self._counted, self.epsilon)
         residual = weights * (self._failed - agreement * controlled)
-        self.error = math.sqrt(at_epsilon * (residual @ residual + variance))
+        self.pilot_error = math.sqrt(at_epsilon * (residual @ residual))
+        self.error = math.sqrt(self.pilot_error**2 + at_epsilon * variance)
         self.mismatch = at_epsilon * float(weights @ (self._failed ^ controlled)) + self._one_draw
 
     def step(self, factor: float) -> np.ndarray:

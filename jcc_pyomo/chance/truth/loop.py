@@ -214,7 +214,7 @@ class TruthLoop:
         return True
 
     def _make_do(self, steps: Mapping[str, Step]) -> None:
-        """With no settled solution: the cheapest that passes, a cautious one, or the least risky."""
+        """With none settled: the cheapest trial that passes, a cautious one, or the least risky."""
         self._settled = False
         if (best := self._cheapest_that_passes()) and best.solved.cost < self._incumbent.cost:
             self._certify(best)

@@ -22,6 +22,8 @@ from jcc_pyomo.risk.sampling import Sampling
 #: A pilot is this share of the largest certificate: a glance where no row binds,
 #: the usual one, and one for a truth that the affine rows say little of.
 _GLANCE, _PILOT, _LARGE_PILOT = 1 / 64, 1 / 8, 1 / 2
+#: The standard error, as a share of epsilon, that calls for the large pilot.
+_UNSURE = 0.02
 #: The share of epsilon that is left for a certificate's sampling error, beside the precision.
 _RESERVE = 0.025
 
@@ -85,8 +87,8 @@ class Matching:
         """Put a pilot sample through the truth, at the solution that is in the model."""
         binds = any(solved.enforcement(name).binding.any() for name in self.shifts)
         findings = self._compare(solved, confidence, None if binds else _GLANCE)
-        near = [f for f in findings.values() if f.aim / 2 < f.risk < 2 * f.epsilon]
-        unsure = any(f.evidence.error > (1 - self._highest) * f.epsilon / 2 for f in near)
+        near = [self._comparisons[n] for n, f in findings.items() if 1 / 2 < f.risk / f.aim < 2]
+        unsure = any(each.pilot_error > _UNSURE * each.epsilon for each in near)
         if near and not binds:
             findings = self._compare(solved, confidence, None)
         elif unsure and self._pilot_share == _PILOT and self.sampler.has_more:
@@ -118,9 +120,7 @@ class Matching:
             if self._is_guided and not share:
                 stream = sampler.stream(REFERENCE, number)
                 sampling = Sampling(stream, found.epsilon, precision=sampler.settings.precision)
-                found.reduce_variance(
-                    sampler.law, sampler.reference, self.shifts[name].factor, sampling
-                )
+                found.reduce_variance(sampler.reference, self.shifts[name].factor, sampling)
             if strata is not None and found.fails_in(pilot.weights > 1.5 / draws.n):
                 strata, self._stratify = None, False
             evidence = Evidence(found.risk, found.error, found.mismatch, found.control, strata)

@@ -28,7 +28,6 @@ from jcc_solvers import Program
 _REVISIONS = 100
 #: How often a step that leaves no solution is halved in one solve.
 _RETREATS = 8
-_FAR_LIMIT = 1e8
 _EFFORT = ("iterations", "solver_iterations", "setup_seconds", "solve_seconds")
 
 
@@ -55,8 +54,8 @@ class Proposer:
         settings: SolveSettings,
         without_rows: bool = False,
     ) -> None:
-        """`without_rows`, the solver sees no limit on the rows that have a truth."""
-        self._lifted = _FAR_LIMIT * without_rows
+        """`without_rows`, the solver sees none of the rows that have a truth."""
+        self._without_rows = without_rows
         self._model, self._truths, self._settings = model, truths, settings
         corrected = settings.method.promises and any(truth.names for truth in truths)
         self._drivers = [
@@ -197,8 +196,9 @@ class Proposer:
             if rows.name in self.others:
                 restated[rows.name] = self.others[rows.name].restated(rows, self._level)
             for each in (each for each in self.matchings if rows.name in each.shifts):
-                learned = each.truth.restated(replace(rows, limit=rows.limit + self._lifted))
-                restated[rows.name] = each.shifts[rows.name].shifted(learned, w)
+                shifted = each.shifts[rows.name].shifted(each.truth.restated(rows), w)
+                none = np.arange(0)
+                restated[rows.name] = shifted.subset(none) if self._without_rows else shifted
         return [restated.get(rows.name, rows) for rows in constraints]
 
     def _begin(self, constraints: dict[str, Rows]) -> None:

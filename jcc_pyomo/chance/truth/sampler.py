@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -67,10 +68,12 @@ class TruthSampler:
         self.truth, self.settings = truth, settings
         self.law: Law = truth.distribution or constraints[0].law
         self.paired, self.sampled = truth.distribution is None, isinstance(self.law, Empirical)
+        self.constraints = {rows.name: rows for rows in constraints}
         self.spans = spans_of({rows.name: len(rows) for rows in constraints})
         self.epsilon = {rows.name: rows.epsilon for rows in constraints}
         self._rows, self._least = sum(map(len, constraints)), min(self.epsilon.values())
         self._calls, self._seconds, self.certificates = 0, 0.0, 0
+        self._draw_seconds = 0.0
         free = isinstance(self.law, Gaussian) and math.isinf(truth.max_calls)
         self.weighted = free and self._least < _RARE
         #: The plain draws that each of these is worth. Sizes and designs count those.
@@ -121,32 +124,42 @@ class TruthSampler:
         if self.law.tail is not None:
             return self.law
         n = min(2 * self.largest(), _REFERENCE / self._least, _MOST_NUMBERS / self.law.dimension)
+        n = min(n, 2 * self._in_time(_PILOT_SHARE, drawn=1, evaluated=0))
         return Discrete(self.law.sample(math.ceil(n), self._rng(REFERENCE)))
 
     def pilot(self, wanted: float, strata: Strata | None) -> tuple[Draws, Iterator[Batch]]:
         """The same draws in every round: as many as are `wanted`, if they can be afforded."""
-        source = self.law.tuning if isinstance(self.law, Empirical) else self.law
         evaluated = 1 if strata is None else 2 * strata.share
-        affordable = self._affordable(_PILOT_SHARE) / evaluated
-        if self.exact or self.sampled:
-            wanted = _MOST_PILOT
-        n = _MOST_PILOT if self.exact else math.ceil(min(wanted, affordable, _MOST_PILOT))
-        draws = Draws.of(source, n, self._rng(PILOT), self.exact)
         if self.weighted:
-            draws = self._weighted(min(wanted, affordable), PILOT)
+            draws = self._weighted(min(wanted, self._affordable(_PILOT_SHARE)), PILOT)
+        elif self.exact:
+            draws = Draws.of(self.law, _MOST_PILOT, self._rng(PILOT))
+        elif isinstance(self.law, Empirical):
+            n = math.ceil(min(self._affordable(_PILOT_SHARE), _MOST_PILOT))
+            draws = Draws.of(self.law.tuning, n, self._rng(PILOT))
+        else:
+            n = min(wanted, self._affordable(_PILOT_SHARE, evaluated=evaluated), _MOST_PILOT)
+            draws = Draws(self._pilot_source(math.ceil(n)), math.ceil(n), self._rng(PILOT))
         thinning = None if strata is None else strata.thinning
         return draws, replay(self._excess, draws, self._width(evaluated), thinning)
 
+    def _pilot_source(self, n: int) -> Law | np.ndarray:
+        """The reference sample, where a pilot needs one anyway: it saves drawing again."""
+        if self.paired and self.law.tail is None and n > _SMALLEST * 4 / self._least:
+            points = cast(Discrete, self.reference).points
+            return points if len(points) >= n else self.law
+        return self.law
+
     def planned_design(self, strata: Strata | None) -> Design:
         """The certificate to aim a risk by."""
-        n = self._sizes(_PLANNED_SHARE)[-1]
+        n = self._sizes(_PLANNED_SHARE, strata)[-1]
         free = self.has_more and not self.weighted
         self.was_cut_short = free and n < self.largest() * _FEW
         return Design(_STRATIFIED * n, n // 2) if self._may_sort(strata) else Design(n, n)
 
     def designs(self, strata: Strata | None) -> list[Design]:
         """The designs that the next certificate may have, the cheapest first."""
-        sizes = self._sizes(_CERTIFYING_SHARE)
+        sizes = self._sizes(_CERTIFYING_SHARE, strata)
         designs = [Design(n, n) for n in sizes]
         if strata is None or not self._may_sort(strata):
             return designs
@@ -184,29 +197,38 @@ class TruthSampler:
         mixture = DesignPointMixture(self.law, self._least, self._excess)
         return Draws(mixture, math.ceil(worth / self.worth), self._rng(*use))
 
-    def _sizes(self, share: float) -> list[int]:
+    def _sizes(self, share: float, strata: Strata | None) -> list[int]:
         """The numbers of draws that a certificate may have, in rising order."""
         if isinstance(self.law, Discrete) and self.exact:
             return [len(self.law.points)]
         if isinstance(self.law, Empirical):  # a sequence of solutions shares the calls
             return [int(max(min(len(self.law.held_out), _PILOT_SHARE * self.truth.max_calls), 1))]
-        largest = max(min(self.largest(), self._affordable(share)), 1)
+        drawn = _STRATIFIED if self._may_sort(strata) else 1
+        largest = max(min(self.largest(), self._affordable(share, drawn)), 1)
         if self.weighted:
             return [int(max(largest, _LARGEST / 2 / self._least))]
         halvings = max(math.log2(largest * self._least / _SMALLEST), 0)
         return np.unique((largest / 2 ** np.arange(0, halvings + 0.1, 0.5)).astype(int)).tolist()
 
-    def _affordable(self, share: float) -> float:
-        """The draws in a share of the calls and the time left. Time allows the smallest sample."""
-        by_calls = share * (1 - self.share_used) * self.truth.max_calls
-        if math.isinf(self.settings.budget.time_limit):
-            return by_calls
+    def _affordable(self, share: float, drawn: float = 1, evaluated: float = 1) -> float:
+        """The size that a share of the calls and of the time left allows.
+
+        For each unit of size, so many draws are `drawn` and so many `evaluated`.
+        """
+        by_calls = share * (1 - self.share_used) * self.truth.max_calls / evaluated
+        return min(by_calls, self._in_time(share, drawn, evaluated))
+
+    def _in_time(self, share: float, drawn: float, evaluated: float) -> float:
+        """The same by the time alone, which always allows the smallest sample."""
+        if math.isinf(left := deadline.seconds_left()):
+            return math.inf
         if not self._calls:
-            self._excess(
-                self.law.tuning_sample(int(min(_TIMED_DRAWS, by_calls + 1)), self._rng(PILOT))
-            )
-        by_time = share * deadline.seconds_left() * self.worth * self._calls / self._seconds
-        return min(by_calls, max(by_time, _SMALLEST / self._least))
+            started = time.perf_counter()
+            draws = self.law.tuning_sample(_TIMED_DRAWS**2 // 4, self._rng(PILOT))
+            self._draw_seconds = (time.perf_counter() - started) / len(draws)
+            self._excess(draws[: int(min(_TIMED_DRAWS, self.truth.max_calls / 100 + 1))])
+        seconds = 2 * drawn * self._draw_seconds + evaluated * self._seconds / self._calls
+        return max(share * left * self.worth / max(seconds, 1e-12), _SMALLEST / self._least)
 
     def _excess(self, draws: np.ndarray) -> np.ndarray:
         """The truth's, counted and timed. Under a time limit it comes in short pieces."""
