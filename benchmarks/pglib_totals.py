@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 from matpowercaseframes import CaseFrames
+from pandapower.pypower import idx_bus
 
 from jcc_networks import from_matpower
-from jcc_networks.transmission.dc import DCPowerFlow
 from jcc_networks.transmission.grid import TransmissionGrid
 
 
@@ -28,8 +28,8 @@ def totals_as_read(path):
     grid = TransmissionGrid(from_matpower(path))
     powers, units = grid.p_mw + 1j * grid.q_mvar, grid.units
     powers[units.device] = 0
-    injected = (grid.device_map @ powers).sum()
-    demand_mw = -injected.real - DCPowerFlow(grid).fixed_mw.sum()
+    injected = (grid.device_map @ powers + grid.fixed_mva).sum()
+    demand_mw = grid.case["bus"][:, idx_bus.GS].sum() - injected.real
     return [demand_mw, -injected.imag, len(units), units.min_p_mw.sum(), units.max_p_mw.sum()]
 
 
