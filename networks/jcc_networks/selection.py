@@ -123,6 +123,15 @@ def tables_with_loading_limits(circuit: Circuit) -> list[str]:
     ]
 
 
+def at_neutrals(circuit: Circuit, ends: Sequence[Hashable]) -> np.ndarray:
+    """Which of these ends of branches are those of a neutral conductor."""
+    nodes, every = circuit.nodes, circuit.ends
+    neutrals = nodes.index.isin(circuit.source.neutrals.nodes if circuit.three_phase else [])
+    rows = every.voltage[:, nodes["position"].to_numpy()[neutrals]].nonzero()[0]
+    found = {every.labels[row] for row in rows}
+    return np.array([end in found for end in ends])
+
+
 def max_loading_percent(circuit: Circuit, branches: Sequence[tuple[str, Hashable]]) -> np.ndarray:
     """NaN where there is no limit, for which pandapower also writes 0."""
     limits: dict[tuple[str, Hashable], float] = {}

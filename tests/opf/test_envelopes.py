@@ -305,6 +305,27 @@ def test_a_rating_holds_on_both_sides_of_a_tap_change():
     assert flows.positions[-1] != flows.positions[0] and 99 < flows.values.max() < 100.001
 
 
+def test_a_neutral_is_rated_for_one_phase_against_the_two_others(tmp_path):
+    loads = [f"new load.{p} bus1=b.{p}.4 phases=1 kv=0.231 kw=1 pf=1" for p in (1, 2, 3)]
+    net = feeder_of(
+        tmp_path,
+        "\n".join(
+            [
+                STIFF_SOURCE,
+                "new line.l phases=4 bus1=a.1.2.3.0 bus2=b.1.2.3.4 normamps=50 r1=1e-3 x1=1e-3 "
+                "r0=1e-3 x0=1e-3",
+                *loads,
+                "new load.other bus1=a.1 phases=1 kv=0.231 kw=1",
+            ]
+        ),
+    )
+    problem = jcc.OperatingEnvelopes(net, ["1", "2", "3"], [0.02, 0.02, 0.015], [0.01, 0.02, 0.02])
+    envelopes = problem.solve(jcc.Discrete([[0.001]]))
+    phases = np.exp(2j * np.pi / 3 * np.arange(3))
+    amperes = np.abs(np.array(list(corners(envelopes))) @ phases) * 1e6 / (400 / np.sqrt(3))
+    assert 49.5 < amperes.max() < 50.05
+
+
 FARM = f"""{RESISTIVE}
 new load.farm bus1=b kv=0.4 kw=3 pf=1
 new load.house bus1=b.1 phases=1 kv=0.231 kw=1 pf=1

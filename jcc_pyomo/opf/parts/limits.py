@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from jcc_networks.selection import at_neutrals
 from jcc_pyomo import checks
 from jcc_pyomo.opf.toolkit import DEFAULT_GROUP, Builder, GridQuantity, inputs
 
@@ -18,6 +19,9 @@ from jcc_pyomo.opf.toolkit import DEFAULT_GROUP, Builder, GridQuantity, inputs
 _HIGHEST_PU = 10.0
 # pandapower writes 0 and 2 pu for a bus that has no limits.
 _MEANT_PU = (0.01, 1.99)
+# Under envelopes a neutral's current points six ways, as each phase exports or imports. It gets
+# rows for the directions that are turned by these angles too.
+_TURNS = ("60°", "120°")
 
 
 @dataclass(frozen=True)
@@ -230,8 +234,13 @@ class LoadingLimits:
         if limit.min() <= 0:
             raise ValueError(f"max_percent must be above 0, got {limit.min():g}.")
         watch = builder.monitor(quantity, "loading")
-        builder.add_side(self.group, "loading", labels, watch, 1.0, limit)
-        builder.add_side(self.group, "reverse_loading", labels, watch, -1.0, -limit)
+        sides = [(labels, limit)]
+        if builder.declared.row_model is not None:
+            of_neutrals = np.where(at_neutrals(builder.grid.circuit, labels), limit, np.inf)
+            sides += [([(*end, turn) for end in quantity.labels], of_neutrals) for turn in _TURNS]
+        for ends, percent in sides:
+            builder.add_side(self.group, "loading", ends, watch, 1.0, percent)
+            builder.add_side(self.group, "reverse_loading", ends, watch, -1.0, -percent)
 
     def _percent(self, builder: Builder, elements: list[tuple[str, Hashable]]) -> np.ndarray:
         of_net, given = builder.grid.max_loading_percent(elements), self.max_percent

@@ -1,7 +1,7 @@
-"""The search for each sector's worst corner of the envelopes, with all else at its mean.
+"""The search for each row's worst corner of the envelopes, with all else at its mean.
 
 It solves the power flow at a corner, takes the slopes there, and goes on to the corner that they
-point to. A sector keeps the solved corner at which it is worst. What its slopes there say that
+point to. A row keeps the solved corner at which it is worst. What its slopes there say that
 another corner would add is its remainder.
 """
 
@@ -30,7 +30,7 @@ _SMALL_MOVE = 0.05
 
 
 def negligible(sectors: Sectors) -> np.ndarray:
-    """By sector, a change that hardly moves its risk."""
+    """By row, a change that hardly moves its risk."""
     return np.maximum(_SMALL * sectors.std, _SMALL_OF_LIMIT * np.abs(sectors.bound))
 
 
@@ -64,15 +64,15 @@ class Corner(NamedTuple):
 
 
 class CornerSearch:
-    """The worst corners of some sectors, starting from the `first` ones.
+    """The worst corners of some rows, starting from the `first` ones.
 
     Attributes
     ----------
     corners : list of Corner
-    corner, phasor, slopes, direction : arrays by sector
+    corner, phasor, slopes, direction : arrays by row
         Its corner's number, and there its phasor, the complex slopes of that in the use, and the
         direction in which it will point at the worst use.
-    remainder : array by sector
+    remainder : array by row
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class CornerSearch:
         limits: np.ndarray,
     ) -> None:
         self._flows, self._rows, self._sectors, self._limits = flows, rows, sectors, limits
-        size, customers = len(sectors.row), limits.shape[1]
+        size, customers = len(sectors.bound), limits.shape[1]
         self.corners: list[Corner] = []
         self.corner, self.slopes = np.zeros(size, int), np.zeros((size, customers), complex)
         self.phasor, self.direction = np.zeros((2, size), complex)
@@ -103,7 +103,7 @@ class CornerSearch:
 
     @property
     def excess(self) -> np.ndarray:
-        """By sector, the excess over its limit at its corner, with its remainder."""
+        """By row, the excess over its limit at its corner, with its remainder."""
         return self._value + self.remainder - self._sectors.bound
 
     def _next(self) -> np.ndarray | None:
@@ -120,7 +120,7 @@ class CornerSearch:
         return None
 
     def _worse_neighbours(self, near: np.ndarray) -> Iterator[np.ndarray]:
-        """Corners that differ by one customer from that of a `near` sector, and are worse for it.
+        """Corners that differ by one customer from that of a `near` row, and are worse for it.
 
         A slope can change its sign between a customer's ends, as where an inverter's curve bends.
         """
@@ -139,7 +139,7 @@ class CornerSearch:
         yield from self._worse
 
     def _visit(self, corner: Corner) -> None:
-        """Let each sector that is worse at this corner than at its own take it."""
+        """Let each row that is worse at this corner than at its own take it."""
         sectors, rows = self._sectors, self._rows
         phasor = corner.grid.phasor(rows.quantities)[rows.column]
         slopes, at_worst = self._flows.use_slopes(corner.grid, rows), phasor

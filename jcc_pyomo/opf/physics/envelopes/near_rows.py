@@ -30,8 +30,10 @@ class NearRows:
         The export and import limits that were searched.
     row_excess, row_remainder, by_limit : arrays by row
         Its excess at the mean, the part of that which only slopes gave, and its `limit_slopes`.
-    sectors, rows, corner, by_use, by_other
-        By near sector, in the order of their rows: its corner's number, and its slopes there.
+    index, sectors, rows
+        The near rows.
+    corner, by_use, by_other : arrays by near row
+        Its corner's number, and its slopes there.
     imports : bool array of shape (corners, customers)
     solvable : bool
         Whether the power flow has a solution at every corner that was tried.
@@ -43,20 +45,20 @@ class NearRows:
         nobody = np.zeros(limits.shape[1], dtype=bool)
         full = [Corner.solved(self.flows, imports, limits) for imports in (nobody, ~nobody)]
         self._estimate_rows(full)
-        # A current may be twice as large in another direction.
+        # The slopes along a current's sector miss what the use adds across it.
         room = self._room() - rows.is_current * rows.bound / 2
         chosen = np.flatnonzero(room <= max(room.min(), 0))
-        sectors = unused.sectors.take(chosen).split(rows.is_current[chosen])
-        search = CornerSearch(self.flows, rows.take(sectors.row), sectors, full, limits)
+        search = CornerSearch(
+            self.flows, rows.take(chosen), unused.sectors.take(chosen), full, limits
+        )
         self.solvable = all(corner.reached for corner in search.corners)
+        self.row_excess[chosen], self.row_remainder[chosen] = search.excess, search.remainder
+        self.by_limit[chosen] = limit_slopes(search.by_use)
 
-        worst = worst_by_row(sectors.row, search.excess)
-        self.row_excess[chosen] = search.excess[worst]
-        self.row_remainder[chosen] = search.remainder[worst]
-        self.by_limit[chosen] = limit_slopes(search.by_use[worst])
-        room = (self._room() + self.row_excess)[sectors.row] - search.excess
+        room = self._room()[chosen]
         near = np.flatnonzero(room <= max(room.min(), 0))
-        self.sectors, self.rows = sectors.take(near), rows.take(sectors.row[near])
+        self.index = chosen[near]
+        self.sectors, self.rows = unused.sectors.take(self.index), rows.take(self.index)
         self._linearize(search, near)
 
     def serve(self, limits: np.ndarray) -> bool:
@@ -64,14 +66,14 @@ class NearRows:
         return self.solvable and bool((np.abs(limits - self.limits) <= self._moves).all())
 
     def remainder(self, limits: np.ndarray) -> np.ndarray:
-        """By sector, what its slopes say that the worst use adds to its corner."""
+        """By row, what its slopes say that the worst use adds to its corner."""
         way = corners_of(self.by_use > 0, limits) - corners_of(self.imports[self.corner], limits)
         at_worst = self._phasor + (self._slopes * way).sum(axis=1)
         projection = self.sectors.projection
         return np.maximum(projection(at_worst) - projection(self._phasor), 0)
 
     def excess(self, uses: np.ndarray, injections: Injections) -> tuple[np.ndarray, np.ndarray]:
-        """Under AC power flow with a use for each draw, the sectors' excess and the taps."""
+        """Under AC power flow with a use for each draw, the rows' excess and the taps."""
         values, positions = self.flows.values(self.rows, uses, injections)
         values *= self.sectors.sign
         if len(currents := np.flatnonzero(self.rows.is_current)):
@@ -113,8 +115,3 @@ class NearRows:
             self._other_slopes[own] = self.flows.other_slopes(corner.grid, self.rows)[own]
         self.by_use = search.by_use[near]
         self.by_other = (search.direction[near, None].conj() * self._other_slopes).real.copy()
-
-
-def worst_by_row(row: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Of sectors in the order of their rows, the one of each row that has the greatest excess."""
-    return np.lexsort((-excess, row))[np.unique(row, return_index=True)[1]]

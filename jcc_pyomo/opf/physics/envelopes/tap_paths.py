@@ -43,7 +43,7 @@ class Legs(Arrays):
     """Halves of paths, each from the level `peak` to the level `end`, which is 0 or 1.
 
     Customer i goes from ``first[i]`` by ``way[i]`` over the levels from ``start[i]`` on that
-    ``length[i]`` covers. `serves` says for which sectors a leg is searched.
+    ``length[i]`` covers. `serves` says for which rows a leg is searched.
     """
 
     first: np.ndarray
@@ -56,7 +56,7 @@ class Legs(Arrays):
 
     @classmethod
     def of(cls, near: NearRows, limits: np.ndarray, excess: np.ndarray) -> Legs | None:
-        """The paths of all controls for sectors with this excess. None if no use moves one."""
+        """The paths of all controls for rows with this excess. None if no use moves one."""
         flows, paths = near.flows, []
         for measured in control_slopes(flows.unused, flows.indexing.devices[flows.use]):
             if (measured * limits).any():
@@ -71,7 +71,7 @@ class Legs(Arrays):
     def _of_control(
         cls, near: NearRows, limits: np.ndarray, excess: np.ndarray, measured: np.ndarray
     ) -> Legs:
-        """One control's paths. The sector that the others serve worst gets the next one."""
+        """One control's paths. The row that the others serve worst gets the next one."""
         by_use, first = near.by_use, corners_of(measured < 0, limits)
         way = corners_of(measured >= 0, limits) - first
         length = np.abs(way) * np.maximum(np.abs(measured), _LEAST_SLOPE * np.abs(measured).max())
@@ -100,7 +100,7 @@ class Legs(Arrays):
     def worst(
         self, near: NearRows, injections: Injections, known: np.ndarray, floor: np.ndarray
     ) -> np.ndarray:
-        """With a draw for each leg, the sectors' greatest excess that their corners do not show.
+        """With a draw for each leg, the rows' greatest excess that their corners do not show.
 
         A stretch is halved while its ends have different taps, and it may hold an excess above both
         `floor` and the greatest one `known`. That is at most the excess at either end, plus twice

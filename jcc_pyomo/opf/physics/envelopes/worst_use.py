@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jcc_pyomo.opf.physics.envelopes.corners import NEAR, corners_of
-from jcc_pyomo.opf.physics.envelopes.near_rows import NearRows, worst_by_row
-from jcc_pyomo.opf.physics.envelopes.sectors import limit_slopes
+from jcc_pyomo.opf.physics.envelopes.near_rows import NearRows
 from jcc_pyomo.opf.physics.envelopes.tap_paths import Legs, raise_to
 from jcc_pyomo.opf.physics.envelopes.use_flows import Injections, pairs
 
@@ -25,9 +24,8 @@ class WorstUse:
         self.near, self.limits, self._flows = near, limits, near.flows
         self._std, self._remainder = near.sectors.std, near.remainder(limits)
         self._row_excess = near.row_excess + near.by_limit @ (limits - near.limits).ravel()
-        self._near_rows, self._first_sectors = np.unique(near.sectors.row, return_index=True)
         self._legs: Legs | None = None
-        self._at_mean = self._row_excess[near.sectors.row]
+        self._at_mean = self._row_excess[near.index]
         if near.solvable:
             found = self._at_corners(self._flows.mean)
             self._legs = Legs.of(near, limits, np.nan_to_num(found[0]))
@@ -37,10 +35,8 @@ class WorstUse:
     def affine_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """(matrix, upper) over the terms: the limits, the other set points, and the source."""
         near, at_mean = self.near, self._row_excess.copy()
-        worst = worst_by_row(near.sectors.row, self._at_mean)
         matrix = np.hstack([near.by_limit, near.unused.by_other])
-        matrix[self._near_rows] = np.hstack([limit_slopes(near.by_use), near.by_other])[worst]
-        at_mean[self._near_rows] = self._at_mean[worst]
+        matrix[near.index, self.limits.size :], at_mean[near.index] = near.by_other, self._at_mean
         here = np.concatenate([self.limits.ravel(), self._flows.terms(self._flows.mean)[0]])
         return matrix, matrix @ here - at_mean
 
@@ -50,13 +46,13 @@ class WorstUse:
         deviations = self._flows.deviations(injections)
         by_row = near.unused.by_other @ deviations.T  # The draws run along the memory.
         by_row += self._row_excess[:, None]
-        by_sector = self._at_mean + deviations @ near.by_other.T
+        of_near = self._at_mean + deviations @ near.by_other.T
         if physics == "ac":
             if not near.solvable:
                 return np.full(by_row.T.shape, np.nan)
             self._solve_far_rows(by_row, injections)
-            self._solve_near_rows(by_sector, injections)
-        by_row[self._near_rows] = np.maximum.reduceat(by_sector, self._first_sectors, axis=1).T
+            self._solve_near_rows(of_near, injections)
+        by_row[near.index] = of_near.T
         return by_row.T
 
     def _solve_near_rows(self, excess: np.ndarray, injections: Injections) -> None:
@@ -72,7 +68,7 @@ class WorstUse:
             new = found != -np.inf
             before = np.where(solved[draws], excess[draws], -np.inf)
             excess[draws] = np.where(new, np.maximum(found, before), excess[draws])
-            # A sector whose corner was solved for another's sake has not had its legs searched.
+            # A row whose corner was solved for another's sake has not had its legs searched.
             solved[draws] |= new if legs is None else close
             error = np.maximum(error, _largest_error(found, tangent[draws]))
 
@@ -80,7 +76,7 @@ class WorstUse:
         """The same, by row and draw, in the rare draws in which a far row is no longer so."""
         unused = self.near.unused
         halfway = (self._row_excess - self.near.row_remainder) / 2
-        halfway[self._near_rows] = np.inf
+        halfway[self.near.index] = np.inf
         reached = np.flatnonzero(excess.max(axis=1, initial=-np.inf) > halfway)
         if not len(reached):
             return
@@ -112,7 +108,7 @@ class WorstUse:
         return error, legs
 
     def _at_corners(self, injections: Injections, close: np.ndarray | None = None) -> np.ndarray:
-        """By draw, each sector's excess at its corner; -inf if no sector of that is `close`."""
+        """By draw, each row's excess at its corner; -inf if no row of that is `close`."""
         near = self.near
         excess = np.full((len(injections.source), len(near.corner)), -np.inf)
         own = near.corner == np.arange(len(near.imports))[:, None]
@@ -120,8 +116,8 @@ class WorstUse:
         for draws, corners in pairs(wanted, len(near.corner)):
             uses = corners_of(near.imports[corners], self.limits)
             found = near.excess(uses, injections.take(draws))[0]
-            flow, sector = np.nonzero(own[corners])
-            excess[draws[flow], sector] = found[flow, sector] + self._remainder[sector]
+            flow, row = np.nonzero(own[corners])
+            excess[draws[flow], row] = found[flow, row] + self._remainder[row]
         return excess
 
     def _on_legs(
@@ -131,7 +127,7 @@ class WorstUse:
         at_corners: np.ndarray,
         close: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The excess with the legs of the `close` sectors, and by leg the most that it gains."""
+        """The excess with the legs of the `close` rows, and by leg the most that it gains."""
         if legs is None:
             return at_corners, np.zeros(0)
         excess, gain = at_corners.copy(), np.full(legs.serves.shape, -np.inf)
