@@ -12,6 +12,7 @@ from pyomo.core.base.var import VarData
 from jcc_pyomo.opf.model.recourse import Recourse, State
 
 Power = Literal["p", "q"]
+RowExcess = Callable[[np.ndarray, str, np.ndarray | None], np.ndarray]
 
 
 class Row(NamedTuple):
@@ -70,8 +71,8 @@ class RowModel(Protocol):
     matrix: np.ndarray
     upper: np.ndarray
 
-    def capture(self, policy: Any) -> Callable[[np.ndarray, str], np.ndarray]:
-        """Freeze the present solution into ``excess(draws, physics)``, of shape (n, rows)."""
+    def capture(self, policy: Any) -> RowExcess:
+        """Freeze the present solution into what `Policy.excess` gives."""
 
 
 @dataclass

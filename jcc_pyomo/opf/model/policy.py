@@ -57,12 +57,19 @@ class Policy:
         own = [respond(outcomes) for respond in self._signals]
         return np.concatenate([values, *own], axis=2) if own else values
 
-    def excess(self, draws: np.ndarray, physics: str) -> np.ndarray:
-        """Each row's excess over its limit, shape (n, rows)."""
+    def excess(
+        self, draws: np.ndarray, physics: str, allowance: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Each row's excess over its limit, shape (n, rows).
+
+        With an `allowance` it is the excess beyond that, to count violations by. A row that is far
+        from its limit may then have any value below 0.
+        """
         if self._restated is not None:
             _check_physics(physics)
-            return self._restated(draws, physics)
-        return self.indexing.excess(self.values(self.outcomes(draws), physics))
+            return self._restated(draws, physics, allowance)
+        excess = self.indexing.excess(self.values(self.outcomes(draws), physics))
+        return excess if allowance is None else excess - allowance
 
     def chunks(self, source: Any, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """n draws of a distribution, or the rows of an array, in pieces of bounded size."""

@@ -130,7 +130,7 @@ class GridTruth(BaseTruth):
         allowance = eased + TOLERANCE * self._indexing.scale
         if self._simulator is None:
             policy = Policy(self._formulation.linearization)
-            excess = policy.excess(draws, self._flow) - allowance
+            excess = policy.excess(draws, self._flow, allowance)
         else:
             assert self._latest is not None
             excess = self._simulator.excess(self._dispatch(self._latest, False), draws) - allowance

@@ -90,7 +90,7 @@ def tally(policy: Policy, draws: Draws, physics: str) -> dict[str, Tally]:
     indexing = policy.indexing
 
     def excess(points: np.ndarray) -> np.ndarray:
-        return policy.excess(points, physics) - TOLERANCE * indexing.scale
+        return policy.excess(points, physics, TOLERANCE * indexing.scale)
 
     batches = replay(excess, draws, max(indexing.size, indexing.dimension))
     return tallies(batches, {name: group.span for name, group in indexing.groups.items()})

@@ -12,6 +12,7 @@ import numpy as np
 from jcc_pyomo.chance import Empirical
 from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.opf.model import streams
+from jcc_pyomo.opf.model.declarations import RowExcess
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.policy import Policy
 from jcc_pyomo.opf.physics.envelopes.near_rows import NearRows
@@ -65,7 +66,7 @@ class EnvelopeRows:
         self._linearized: _DeferredSearch | None = None
         self._captured: _DeferredSearch | None = None
 
-    def capture(self, policy: Policy) -> Callable[[np.ndarray, str], np.ndarray]:
+    def capture(self, policy: Policy) -> RowExcess:
         """Each row's excess at its worst use of the limits now in the model."""
         self._captured = self._search(policy, self.read_limits())
         return self._captured.excess
@@ -137,5 +138,5 @@ class _DeferredSearch:
         self.near = self.near or NearRows(self.forecast.unused, self.limits)
         return WorstUse(self.near, self.limits)
 
-    def excess(self, draws: np.ndarray, physics: str) -> np.ndarray:
-        return self.found.excess(draws, physics)
+    def excess(self, draws: np.ndarray, physics: str, allowance: np.ndarray | None) -> np.ndarray:
+        return self.found.excess(draws, physics, allowance)

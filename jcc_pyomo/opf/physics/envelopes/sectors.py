@@ -61,6 +61,7 @@ class UnusedTangent:
         sign = np.where(rows.is_current, 1.0, rows.sign)
         along = (sign * middle.conj())[:, None]
         self.by_use, self.by_other = (along * by_use).real.copy(), (along * by_other).real.copy()
+        self.other_sizes = np.abs(self.by_other)
         deviations = flows.deviations(flows.probes)[1:] / 2
         std = np.sqrt(np.mean((self.by_other @ deviations.T) ** 2, axis=1))
         self.sectors = Sectors(middle, half_width, sign, rows.bound, std)

@@ -24,6 +24,8 @@ class WorstUse:
         self.near, self.limits, self._flows = near, limits, near.flows
         self._std, self._remainder = near.sectors.std, near.remainder(limits)
         self._row_excess = near.row_excess + near.by_limit @ (limits - near.limits).ravel()
+        #: Beyond this, a far row would break its limit with twice what its slopes add.
+        self._halfway = (self._row_excess - near.row_remainder) / 2
         self._legs: Legs | None = None
         self._at_mean = self._row_excess[near.index]
         if near.solvable:
@@ -40,20 +42,30 @@ class WorstUse:
         here = np.concatenate([self.limits.ravel(), self._flows.terms(self._flows.mean)[0]])
         return matrix, matrix @ here - at_mean
 
-    def excess(self, draws: np.ndarray, physics: str) -> np.ndarray:
-        """Shape (n, rows). Under "ac", a row that is safely inside its limit keeps its tangent."""
+    def excess(self, draws: np.ndarray, physics: str, allowance: np.ndarray | None) -> np.ndarray:
+        """Shape (n, rows). Under "ac", a row that is safely inside its limit keeps its tangent.
+
+        With an `allowance`, that is taken off, and a row that stays far has its value at the mean.
+        """
         near, injections = self.near, self._flows.injections(draws)
-        deviations = self._flows.deviations(injections)
-        by_row = near.unused.by_other @ deviations.T  # The draws run along the memory.
-        by_row += self._row_excess[:, None]
+        if physics == "ac" and not near.solvable:
+            return np.full((len(draws), len(self._row_excess)), np.nan)
+        deviations, less = self._flows.deviations(injections), 0 * self._row_excess
+        is_wanted, precision = np.ones(len(less), dtype=bool), np.dtype(float)
+        if allowance is not None:
+            most = near.unused.other_sizes @ np.abs(deviations).max(axis=0)
+            is_wanted = self._row_excess + most > self._halfway + np.minimum(allowance, 0)
+            less, precision = allowance, np.dtype(np.float32)
+        is_wanted[near.index] = False
+        far = np.flatnonzero(is_wanted)
+        of_far = self._row_excess[far] + deviations @ near.unused.by_other[far].T
         of_near = self._at_mean + deviations @ near.by_other.T
         if physics == "ac":
-            if not near.solvable:
-                return np.full(by_row.T.shape, np.nan)
-            self._solve_far_rows(by_row, injections)
+            self._solve_far_rows(of_far, far, injections)
             self._solve_near_rows(of_near, injections)
-        by_row[near.index] = of_near.T
-        return by_row.T
+        excess = np.tile((self._row_excess - less).astype(precision), (len(draws), 1))
+        excess[:, far], excess[:, near.index] = of_far - less[far], of_near - less[near.index]
+        return excess
 
     def _solve_near_rows(self, excess: np.ndarray, injections: Injections) -> None:
         """Put power flows in the place of the tangents that may be beyond a limit."""
@@ -72,23 +84,19 @@ class WorstUse:
             solved[draws] |= new if legs is None else close
             error = np.maximum(error, _largest_error(found, tangent[draws]))
 
-    def _solve_far_rows(self, excess: np.ndarray, injections: Injections) -> None:
-        """The same, by row and draw, in the rare draws in which a far row is no longer so."""
-        unused = self.near.unused
-        halfway = (self._row_excess - self.near.row_remainder) / 2
-        halfway[self.near.index] = np.inf
-        reached = np.flatnonzero(excess.max(axis=1, initial=-np.inf) > halfway)
-        if not len(reached):
+    def _solve_far_rows(self, excess: np.ndarray, far: np.ndarray, injections: Injections) -> None:
+        """The same in the rare draws in which one of these rows is no longer far."""
+        unused, close = self.near.unused, excess > self._halfway[far]
+        if not len(reached := np.flatnonzero(close.any(axis=0))):
             return
-        rows, close = unused.rows.take(reached), halfway[reached] < excess[reached].T
-        imports, corner = np.unique(unused.by_use[reached] > 0, axis=0, return_inverse=True)
-        own = corner == np.arange(len(imports))[:, None]
+        rows, sign = unused.rows.take(far[reached]), unused.sectors.sign[far[reached]]
+        imports, corner = np.unique(unused.by_use[far[reached]] > 0, axis=0, return_inverse=True)
+        own, close = corner == np.arange(len(imports))[:, None], close[:, reached]
         for draws, corners in pairs(_any_shared(close, own), len(reached)):
             uses = corners_of(imports[corners], self.limits)
-            values = self._flows.values(rows, uses, injections.take(draws))[0]
+            found = sign * self._flows.values(rows, uses, injections.take(draws))[0] - rows.bound
             flow, row = np.nonzero(own[corners] & close[draws])
-            found = unused.sectors.sign[reached[row]] * values[flow, row] - rows.bound[row]
-            excess[reached[row], draws[flow]] = found
+            excess[draws[flow], reached[row]] = found[flow, row]
 
     @cached_property
     def _probed(self) -> tuple[np.ndarray, Legs | None]:
