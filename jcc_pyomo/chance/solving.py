@@ -115,11 +115,13 @@ def solve_model(
     settings: SolveSettings,
     truths: Iterable[BaseTruth] = (),
     safe_point: Sequence[tuple[VarData, float]] = (),
+    bolder: Callable[[Result], Iterable[Sequence[tuple[VarData, float]]]] = lambda _: (),
 ) -> Result:
     """`solve`, with further `truths`.
 
     The `safe_point` gives some variables values at which the rows are likely to hold. It is tried
-    if the search ends with no certified solution.
+    if the search ends with no certified solution. Before it come any `bolder` values of the same
+    variables, which must be cheaper than the search's result.
     """
     truths, budget = list(truths), settings.budget
     has_fallback = bool(safe_point) and settings.method.promises
@@ -129,9 +131,13 @@ def solve_model(
         hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
         # The safe point is certified by the given truths alone, which know nothing of states.
         states = model_states(model, chance_constraints(model)) if has_fallback else None
-        if states and not states.nonlinear and result.status in hopeful:
+        if states and not states.nonlinear and (result.ok or result.status in hopeful):
             with budget.overtime(_SEARCHING), suppress(OutOfTime):
-                return at_safe_point(model, settings, truths, safe_point) or result
+                for point in bolder(result):
+                    if found := at_safe_point(model, settings, truths, point, bold=True):
+                        return found
+                if not result.ok:
+                    return at_safe_point(model, settings, truths, safe_point) or result
     return result
 
 

@@ -17,16 +17,21 @@ from jcc_pyomo.chance.truth.certificates import Evidence
 from jcc_pyomo.chance.truth.certifier import Certifier
 from jcc_pyomo.chance.truth.proposals import Proposer
 
+#: The share of epsilon that a point may seem to take, if it is still to be certified with ease.
+BOLD_RISK = 0.8
+
 
 def at_safe_point(
     model: BlockData,
     settings: SolveSettings,
     truths: Sequence[BaseTruth],
     values: Sequence[tuple[VarData, float]],
+    bold: bool = False,
 ) -> Result | None:
     """The solution with these variables at these values, if it can be certified.
 
-    Rows that have a truth are left out of the solve, as their tangents may be far off here.
+    Rows that have a truth are left out of the solve, as their tangents may be far off here. A
+    `bold` point was found by a search of the truth, and is known to have some risk.
     """
     proposer = Proposer(model, truths, replace(settings, method=Boole()), without_rows=True)
     certifier, free = Certifier(proposer, settings), [each for each in values if not each[0].fixed]
@@ -39,7 +44,8 @@ def at_safe_point(
             for variable, _ in free:
                 variable.unfix()
         # The first plan expects no violation, and takes few draws. The second allows for many.
-        for share in (0, 0.8) if solved.found and proposer.matchings else ():
+        shares = [(1 + BOLD_RISK) / 2] if bold else [0, BOLD_RISK]
+        for share in shares if solved.found and proposer.matchings else ():
             evidence = {r.name: Evidence(share * r.epsilon) for r in solved.constraints}
             found = certifier.certify(solved, evidence, settings.budget.spend(1 / 2))
             if found.holds or any(e.estimate > e.epsilon for e in found.certificates.values()):
@@ -47,6 +53,8 @@ def at_safe_point(
             if any(each.sampler.sampled or each.sampler.exact for each in proposer.matchings):
                 break
         note = "The search found no certified solution, so this is the safe point of the parts."
+        if bold:
+            note = "The tangents fell short of this solution, so a cheaper one may hold too."
         if (result := certifier.result(solved, [note])).ok:
             return replace(result, seconds=settings.budget.elapsed)
         restore()

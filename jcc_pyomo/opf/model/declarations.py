@@ -64,6 +64,18 @@ class Curtailed(NamedTuple):
     peak_mw: Callable[[int, Any], Any]
 
 
+class Ways(NamedTuple):
+    """Where to look from the safe point for larger values that hold, if the tangents find none."""
+
+    #: Values of the safe point's variables. Each is approached in turn, and none of them falls.
+    targets: Sequence[np.ndarray]
+    #: The shares of each way that are tried, in falling order. The first that holds is refined.
+    rungs: Sequence[float]
+    #: The safe point in words that open a sentence, and what to do if even that breaks.
+    safe_words: str
+    advice: str = ""
+
+
 class RowModel(Protocol):
     """Another model and truth for the rows on the grid: they are ``matrix @ terms <= upper``."""
 
@@ -96,6 +108,7 @@ class Declarations:
     notes: list[str] = field(default_factory=list)
     #: Variables with the values at which limits are likely to hold: no PV, idle devices.
     safe_point: list[tuple[VarData, float]] = field(default_factory=list)
+    ways: Ways | None = None
     #: Makes a `RowModel` from the problem's `Indexing`.
     row_model: Callable[[Any], RowModel] | None = None
 

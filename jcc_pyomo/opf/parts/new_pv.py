@@ -9,7 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.environ as pyo
 
+from jcc_pyomo.opf.model.declarations import Ways
 from jcc_pyomo.opf.toolkit import Builder, Recourse, holding, inputs, stages, table
+
+#: A larger size may cure a low voltage or move a tap, so sizes from 1 kW to 1 GW are tried.
+_LARGEST_MW, _RUNGS = 1000, np.logspace(0, -6, 61).tolist()
 
 
 @dataclass(frozen=True)
@@ -47,14 +51,17 @@ class NewPV:
         sizes = table([block.size_mw.values()])
         builder.report(f"{self.name}.size_mw", Recourse(sizes, holding(sizes)), list(self.sites))
         builder.add_cost(0, -sum(block.size_mw.values()))
+        largest = np.minimum(most, _LARGEST_MW)
         if self.proportions is not None:
             parts = inputs.by_element("proportions", self.proportions, aliases)
             if parts.min() <= 0:
                 raise ValueError(f"proportions must be above 0, got {parts.min():g}.")
+            largest = parts * (largest / parts).min()
             block.scale = pyo.Var(bounds=(0, None), initialize=0)
             block.in_proportion = pyo.Constraint(
                 numbers, rule=lambda b, j: b.size_mw[j] == (parts[j] / parts.sum()).item() * b.scale
             )
+        builder.declared.ways = Ways([largest], _RUNGS, f"With no new {self.called} at all")
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from jcc_pyomo.opf.physics.envelopes.linearization import LimitLinearization
 from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.physics.feeder.failure_points import linearize_recourse
 from jcc_pyomo.opf.physics.feeder.successive import GridLinearization
+from jcc_pyomo.opf.problems.fallback import Fallback
 from jcc_pyomo.opf.results import monte_carlo
 from jcc_pyomo.opf.results.dispatch import Dispatch
 
@@ -91,13 +92,16 @@ class GridTruth(BaseTruth):
         with restored_on_error(formulation.model):
             self.linearization = self._linearization()
             needed = self.names or self._flow == "ac" or formulation.declared.revisions
+            fallback = Fallback(formulation, self._law, self._settings.seed)
             result = solve_model(
                 formulation.model,
                 self._settings,
                 [self] if needed else [],
                 formulation.declared.safe_point,
+                fallback.points if self._simulator is None else lambda _: (),
             )
-            return self._explained(self._dispatch(result, bool(self.names)))
+            dispatch = self._explained(self._dispatch(result, bool(self.names)))
+            return dispatch if dispatch.ok else fallback.explained(dispatch)
 
     def _linearization(self) -> Linearization | None:
         formulation, iterations = self._formulation, self._physics.max_iterations

@@ -178,10 +178,8 @@ class HostingCapacity(OptimalPowerFlow):
         capacity = Capacity.extending(
             super().solve(distribution, *arguments, **settings), _part=self._part
         )
-        if capacity.status == "infeasible":
-            return capacity.noted("They break with no new PV at all.")
         if capacity.status == "unbounded":
-            return capacity.noted("No limit depends on some bus's PV: leave it out, or set max_mw.")
+            return capacity.noted("No limit depends on some bus: leave it out, or set max_mw.")
         return capacity
 
     @property

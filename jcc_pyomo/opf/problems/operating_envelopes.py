@@ -200,8 +200,4 @@ class OperatingEnvelopes(OptimalPowerFlow):
         """The envelopes for one forecast. The arguments are those of `OptimalPowerFlow.solve`."""
         dispatch = super().solve(distribution, *arguments, **settings)
         envelopes = Envelopes.extending(dispatch, _customers=self._customers, _sites=self._sites)
-        if envelopes.status != "infeasible":
-            return envelopes.noted(envelopes.unbalance_note)
-        if any(self.model.envelopes.floor_mw.values()):
-            return envelopes.noted("They break with every limit at its floor: lower the floors.")
-        return envelopes.noted("They break even if the customers neither export nor import.")
+        return envelopes.noted(envelopes.unbalance_note)

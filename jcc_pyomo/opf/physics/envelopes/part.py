@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from jcc_networks import Grid
 from jcc_pyomo import checks
+from jcc_pyomo.opf.model.declarations import Ways
 from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.toolkit import (
     Builder,
@@ -68,6 +69,7 @@ class NetFlowLimits:
         bounds = {key: (low, 1) for key, low in zip(keys, least.ravel().tolist(), strict=True)}
         block.share = pyo.Var(keys, bounds=bounds, initialize=lambda _, *key: bounds[key][0])
         builder.declared.safe_point += [(share, share.lb) for share in block.share.values()]
+        builder.declared.ways = _ways(floor)
         share = table([block.share[way, site] for site in site_of.tolist()] for way in DIRECTIONS)
         place = pd.factorize(site_of)[0]
         request, floor = (mw[:, place] / np.bincount(place)[place] for mw in (request, floor))
@@ -162,6 +164,14 @@ class FairAllocation:
                     == limits.share[key].lb + (1 - limits.share[key].lb) * b.level[key[0]]
                 ),
             )
+
+
+def _ways(floor: np.ndarray) -> Ways:
+    """All limits rise together, then those on export and on import. Smaller ones are safer."""
+    targets = [np.repeat(both, floor.shape[1]) for both in ([1.0, 1.0], [1.0, 0.0], [0.0, 1.0])]
+    if floor.any():
+        return Ways(targets, (1, 0), "With every limit at its floor", "So lower the floors.")
+    return Ways(targets, (1, 0), "Even if the customers neither export nor import")
 
 
 def _logarithms(block: Any, shares: Any) -> dict[Any, Any]:
