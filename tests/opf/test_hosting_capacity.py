@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import jcc_pyomo as jcc
 from benchmarks.controlled_feeders import FOUR_WIRE
 from benchmarks.hosting_capacity import by_bisection
-from jcc_networks import Grid, from_opendss, ieee37, ieee37_three_phase
+from jcc_networks import Grid, add_pv, from_opendss, ieee37, ieee37_three_phase
 
 SUN = jcc.Gaussian([0.8], [[0.1**2]])
 
@@ -76,3 +76,25 @@ def test_on_a_four_wire_feeder_the_pv_connects_to_the_neutral():
     found = problem.solve(jcc.Discrete([[1.0]]))
     assert found.to_net().sgen["to_phase"].iloc[-1] == 4
     assert found.vm_pu.max() == pytest.approx(1.1, abs=1e-3)
+
+
+RURAL = """new circuit.rural basekv=11 pu=1.04 mvasc3=1000 mvasc1=1000
+new line.trunk bus1=sourcebus bus2=hill r1=3 x1=2.5 r0=6 x0=8 c1=0 c0=0
+new transformer.reg buses=[hill up] kvs=[11 11] kvas=[9000 9000] xhl=0.01 %loadloss=0.001
+new regcontrol.reg transformer=reg winding=2 vreg=110 band=2 ptratio=60
+new line.spur bus1=up bus2=town r1=5 x1=3 r0=8 x0=11 c1=0 c0=0
+new load.town bus1=town kv=11 kw=1900 pf=0.9 vminpu=0.7 vmaxpu=1.3
+set voltagebases=[11]
+calcv
+"""
+
+
+def test_pv_that_cures_a_low_voltage_behind_a_regulator_is_found(tmp_path):
+    (tmp_path / "rural.dss").write_text(RURAL)
+    net = from_opendss(tmp_path / "rural.dss")
+    problem = jcc.HostingCapacity(net, "town", v_min=0.95, uncertain_loads=())
+    found = problem.solve(jcc.Discrete([[1.0]]))
+    grid, sizes = Grid(add_pv(net, "town", 1.0)), np.linspace(0, 5, 501)
+    vm_pu, _ = grid.flows(grid.voltages(), grid.locate("sgen"), np.outer(sizes, [1 / 3] * 3))
+    safe = sizes[((vm_pu >= 0.95) & (vm_pu <= 1.05)).all(axis=1)]
+    assert safe.min() > 0 and 0.95 * safe.max() < found.total_mw < safe.max() + 0.01

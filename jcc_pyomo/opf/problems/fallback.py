@@ -34,7 +34,7 @@ _WORTHWHILE = 0.02
 
 
 class Fallback:
-    """Searches the parts' `Ways` from a result or their safe point, with the same draws at every point."""
+    """Searches the parts' `Ways`, with the same draws at every point."""
 
     def __init__(self, formulation: Formulation, law: Law, seed: int) -> None:
         self._formulation, self._seed, self._mean = formulation, seed, law.mean[None]
