@@ -86,6 +86,8 @@ def test_demand_that_is_cut_off_is_given_with_its_place(tmp_path):
     "settings",
     [
         PV + "irradiance=0 kvar=900 varfollowinverter=yes %cutin=0.1 %cutout=0.1",
+        PV + "pf=-0.9 kvarmax=500 kvarmaxabs=1500",
+        "edit load.l model=7 vmaxpu=1.02 conn=delta\nset loadmult=0.5",
         PV + "irradiance=1 kvar=-900 wattpriority=yes",
         PV + "pf=0.9 pfpriority=yes wattpriority=yes kvarmax=1400",
         PV + "pf=0.9\n" + CURVES + "mode=voltvar\nset controlmode=off",
@@ -159,7 +161,7 @@ def test_a_misreading_is_refused_in_the_state_that_shows_it(tmp_path, monkeypatc
     ("settings", "message"),
     [
         (PV + "balanced=yes", "PVSystem 'pv': Balanced is not used"),
-        (PV + "pf=0.9 kvarmax=1500 kvarmaxabs=500", "PVSystem.pv: kvarMax and kvarMaxAbs"),
+        (PV + "pf=0.9 kvarmax=1500 kvarmaxabs=500 pfpriority=y", "pv: .*kvarMax and kvarMaxAbs"),
         (PV + "kvar=900 kvarmax=500 pfpriority=yes", "PVSystem.pv: PFPriority"),
         (REGULATOR + "bus=d ptphase=2", "PTPhase of a remote Bus"),
     ],

@@ -29,6 +29,7 @@ from jcc_networks.readers.fields import Use
 
 _NOTABLE_CUT_OUT_PERCENT = 1.0  # files switch the cut-out off with a tiny value
 _CONTROLS_OFF = "With ControlMode=Off, taps and capacitors are frozen and no InvControl acts."
+_FIXED_REACTANCE = 7  # the model of a load whose vars follow no multiplier
 _IMPEDANCE = {"const_z_p_percent": 100.0, "const_z_q_percent": 100.0}
 _CURRENT = {"const_i_p_percent": 100.0, "const_i_q_percent": 100.0}
 
@@ -224,6 +225,7 @@ class CircuitReader:
             3: {"exponent_q": 2.0},
             4: {"exponent_p": load.CVRwatts(), "exponent_q": load.CVRvars()},
             5: _CURRENT,
+            _FIXED_REACTANCE: {"v_low_pu": 0.0},
         }
         band = {"v_low_pu": self._read.number("vlowpu"), **self._band()}
         if model == 8:
@@ -235,7 +237,7 @@ class CircuitReader:
             shares = zip([*_IMPEDANCE, *_CURRENT], [z_p, z_q, i_p, i_q], strict=True)
             laws[8] = {column: 100 * share for column, share in shares}
         if model not in laws:
-            self._read.refuse(f"load model {model} is not modelled; use 1 to 5, or 8")
+            self._read.refuse(f"load model {model} is not modelled; use 1 to 5, 7 or 8")
             return
         if not load.IsDelta() and load.Rneut() >= 0 and self._read.nodes()[-1]:
             self._read.refuse(
@@ -246,7 +248,14 @@ class CircuitReader:
             self.variable.add(self._active.Name())
             scaling *= self._dss.Solution.LoadMult()
         power = {"p_mw": load.kW() / 1e3, "q_mvar": load.kvar() / 1e3}
-        self._add("load", name, power, scaling=scaling, **(band | laws[model]))
+        rows = self._add("load", name, power, scaling=scaling, **(band | laws[model]))
+        for row in rows if model == _FIXED_REACTANCE else ():
+            siemens = -1j * row["in_service"] * row["q_mvar"] / row["vn_kv"] ** 2
+            ends = [
+                f"{row['bus']}.{row[end]}" if row[end] else None for end in ("phase", "to_phase")
+            ]
+            self._elements.append(Element(kind, name, ends, siemens * np.array([[1, -1], [-1, 1]])))
+            row["q_mvar"] = 0.0
 
     def _read_generator(self, kind: str, name: str) -> None:
         generator = self._dss.Generators
@@ -325,7 +334,9 @@ class CircuitReader:
     def _band(self) -> dict[str, float]:
         return {"v_min_pu": self._read.number("vminpu"), "v_max_pu": self._read.number("vmaxpu")}
 
-    def _add(self, table: str, name: str, shared: dict[str, float], **columns: Any) -> None:
+    def _add(
+        self, table: str, name: str, shared: dict[str, float], **columns: Any
+    ) -> list[dict[str, Any]]:
         numbers, phases = list(self._active.NodeOrder()), self._active.NumPhases()
         vn_kv = self._read.number("kv")
         delta = self._read.text("conn") in ("delta", "ll")
@@ -345,6 +356,8 @@ class CircuitReader:
             name = self._active.Name().lower()
         self.devices[table, name] = self._active.Name()
         ports = [(a, b) if a else (b, a) for a, b in ports]
-        self._rows[table] += phase_rows(
+        rows = phase_rows(
             name, bus, ports, shared, vn_kv=vn_kv, in_service=not any(opened), **columns
         )
+        self._rows[table] += rows
+        return rows

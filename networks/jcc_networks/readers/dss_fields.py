@@ -52,7 +52,7 @@ FIELDS = FieldTable(
     Fields(Use.MODELLED, f"{PASSIVE} Vsource", "*", "through OpenDSS's own admittance matrix"),
     Fields(Use.MODELLED, _DEVICES, "Bus1 Phases Conn kV kW kvar PF kVA VMinpu VMaxpu"),
     Fields(Use.MODELLED, "Load Generator PVSystem", "Daily Yearly", "as shapes for studies"),
-    Fields(Use.MODELLED, "Load", "Model", "1 to 5 and 8; others are refused"),
+    Fields(Use.MODELLED, "Load", "Model", "all but 6; the vars of 7 become a shunt"),
     Fields(Use.MODELLED, "Load",
            "Status Growth CVRWatts CVRVars VLowpu XfkVA AllocationFactor kWh kWhDays CFactor"),
     Fields(Use.MODELLED, "Load", "ZIPV", "without its cut-off, which is refused above 0.85 pu"),

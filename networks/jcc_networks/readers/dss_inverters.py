@@ -22,6 +22,7 @@ _CURVES = {
 }
 # OpenDSS continues a curve's outer pieces; this is as far as any voltage or power goes, in pu.
 _CURVE_RANGE = (0.0, 2.0)
+_JUMP_PU = 1e-6  # the width of the ramp that stands for a jump
 # A held voltage is a volt-var curve this steep: well within the agreement asked of a feeder.
 _HELD_WITHIN_PU = 2e-5
 
@@ -174,22 +175,37 @@ def pv_control(
         lowering = "power_factor" if "power_factor" in settings else "var"
         if not _passes(settings["volt_watt"], settings["max_p_pu"]):
             settings["priority"] = lowering
+    jump = _jump(settings.get("power_factor"), giving, absorbing)
+    if jump and jump[1][0] < settings["max_p_pu"] and settings["priority"] != "power_factor":
+        settings |= {"power_factor": None, "watt_var": jump}
     return InverterControl(**settings)
 
 
+def _jump(factor: float | None, giving: float, absorbing: float) -> Curve | None:
+    """Q by P at a fixed PF, if it jumps: OpenDSS goes to its limit once Q passes either one."""
+    if not factor:
+        return None
+    own, other = (giving, absorbing) if factor > 0 else (absorbing, giving)
+    p, sign = other / np.tan(np.arccos(abs(factor))), np.sign(factor)
+    curve = [(0.0, 0.0), (p, sign * other), (p + _JUMP_PU, sign * own)]
+    return curve if other < own else None
+
+
 def pv_departures(active: ActiveElement, control: InverterControl, kvar: float) -> Iterator[str]:
-    """Where OpenDSS does with the active PVSystem what no `InverterControl` does."""
+    """Where OpenDSS does with the active PVSystem what no real inverter does."""
     kva = active.number("kva")
-    if factor := control.power_factor:
-        limits = [control.max_q_pu, -control.min_q_pu]
-        own, other = limits if factor > 0 else limits[::-1]
-        if other < min(own, control.max_p_pu * np.tan(np.arccos(abs(factor)))):
-            yield (
-                "kvarMax and kvarMaxAbs each limit their own side. At a fixed PF, OpenDSS jumps to "
-                "the larger once the smaller is passed"
-            )
-    elif active.flag("pfpriority") and (
-        control.volt_var or np.isclose(kvar / kva, [control.min_q_pu, control.max_q_pu]).any()
+    factor = control.power_factor
+    jump = control.watt_var or _jump(factor, control.max_q_pu, -control.min_q_pu)
+    if jump and jump[1][0] < control.max_p_pu:
+        here = "and so does the feeder" if control.watt_var else "unlike the feeder"
+        yield (
+            "at a fixed PF, OpenDSS jumps to the larger of kvarMax and kvarMaxAbs once the smaller "
+            f"is passed, {here}. Make them equal"
+        )
+    if (
+        not factor
+        and active.flag("pfpriority")
+        and (control.volt_var or np.isclose(kvar / kva, [control.min_q_pu, control.max_q_pu]).any())
     ):
         yield (
             "PFPriority acts only at the rating, on the vars that are asked for. OpenDSS also "

@@ -88,4 +88,4 @@ def _solve(engine: Any) -> str:
             return HUNTING if "control iterations" in reason.lower() else reason
         if engine.Solution.Converged() and np.isfinite(engine.Circuit.AllBusVolts()).all():
             return ""
-    return "it does not converge. Check the loads and connections."
+    return "it does not converge. Check the connections, and the loads: those of Model=4 jump."
