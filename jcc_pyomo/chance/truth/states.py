@@ -17,6 +17,7 @@ from scipy import sparse
 
 from jcc_pyomo.chance.compile.elimination import Elimination, StateForm
 from jcc_pyomo.chance.compile.model_states import ModelStates
+from jcc_pyomo.chance.components.visitor import nodes_in
 from jcc_pyomo.chance.engine.restoring import restored_on_error
 from jcc_pyomo.chance.methods.boole import Deterministic
 from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
@@ -81,6 +82,7 @@ class StateTangent(Linearization):
         rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(_STREAM,)))
         self._draws = self._system.law().tuning_sample(n, rng)
         self._at_the_mean = isinstance(settings.method, Deterministic)
+        self.needless: list[NumericValue] = []
 
     def start(self) -> bool:
         """Take the tangent at the values in the model. False if there is none."""
@@ -103,8 +105,9 @@ class StateTangent(Linearization):
 
     def move_to(self, point: np.ndarray) -> bool:
         """See `Linearization`."""
-        # What a solver leaves for 0 would give rows a trace of every other decision's spread.
-        point = np.where(np.abs(point) > CLEARANCE * self.scale(point), point, 0.0)
+        # What a solver leaves for 0 would give a pinned quantity a trace of spread.
+        needless = ComponentSet(nodes_in(self.needless))
+        point = np.where([each in needless for each in self.expressions()], point.round(6), point)
         set_values(self._system.decisions, point.tolist())
         nominal, elimination = self._system.nominal(), self._elimination
         if not nominal.solved or nominal.factors.is_singular():
@@ -117,8 +120,8 @@ class StateTangent(Linearization):
         self.point = point
         return True
 
-    def needless_multipliers(self) -> list[NumericValue]:
-        """The multipliers that make a quantity random, although two rows pin it to one value.
+    def find_needless(self) -> None:
+        """Find the multipliers that make a quantity random, although two rows pin it to one value.
 
         One is the participation factor of a unit whose limits are equal. A tangent has a solution
         only where it is 0.
@@ -127,12 +130,12 @@ class StateTangent(Linearization):
         anywhere = elimination.excess(self._system.outputs_at(np.random.default_rng(0).random))[0]
         pinned = np.flatnonzero(np.isin(anywhere, -anywhere) & (anywhere > 0))
         if not (len(pinned) and elimination.multipliers):
-            return []
+            return
         excess = elimination.excess(self._system.outputs(self._draws, nominal))[:, pinned]
         factors = (self._draws - nominal.mean) @ elimination.directions.T
         shares = elimination.product_effects[pinned].toarray() * (np.nan_to_num(excess).T @ factors)
         shares *= [pyo.value(each) for each in elimination.multipliers]
-        return [elimination.multipliers[row.argmax()] for row in shares if row.max() > 0]
+        self.needless = [elimination.multipliers[row.argmax()] for row in shares if row.max() > 0]
 
     def _missing_slopes(self, nominal: Nominal) -> np.ndarray:
         """For each side, its true gradient where it fails, less that of its affine row."""
@@ -186,27 +189,30 @@ def state_truths(model: BlockData, states: ModelStates, settings: SolveSettings)
     if not truths:
         return truths
     with restored_on_error(model) as restore:
-        found = _solve_at_the_mean(model, settings, [])
-        if found and all(tangent.start() for tangent in tangents):
-            zeros = [each for tangent in tangents for each in tangent.needless_multipliers()]
-            if not zeros or (
-                _solve_at_the_mean(model, settings, zeros) and all(t.start() for t in tangents)
-            ):
-                return truths
+        started = _start_at_the_mean(model, settings, tangents)
+        if started:
+            for tangent in tangents:
+                tangent.find_needless()
+            if any(tangent.needless for tangent in tangents):
+                started = _start_at_the_mean(model, settings, tangents)
+        if started:
+            return truths
         restore()
     for elimination, tangent in zip(states.nonlinear, tangents, strict=True):
-        if not tangent.start() and found:
+        if not tangent.start() and started is not None:
             elimination.system.refuse_singular()
     return truths
 
 
-def _solve_at_the_mean(
-    model: BlockData, settings: SolveSettings, zeros: Sequence[NumericValue]
-) -> bool:
-    """Load the deterministic optimum with these expressions at 0. False if there is none."""
-    held = pyo.ConstraintList(rule=[each == 0 for each in ComponentSet(zeros)])
+def _start_at_the_mean(
+    model: BlockData, settings: SolveSettings, tangents: Sequence[StateTangent]
+) -> bool | None:
+    """Whether the deterministic optimum has tangents. None if there is no such optimum."""
+    needless = ComponentSet(each for tangent in tangents for each in tangent.needless)
+    held = pyo.ConstraintList(rule=[each == 0 for each in needless])
     model.add_component(unique_component_name(model, "held_at_zero"), held)
     try:
-        return solve_once(model, replace(settings, method=Deterministic(), draft=True)).found
+        solved = solve_once(model, replace(settings, method=Deterministic(), draft=True))
     finally:
         model.del_component(held)
+    return all(tangent.start() for tangent in tangents) if solved.found else None
