@@ -77,11 +77,9 @@ class Matching:
 
     def _stand_in(self, law: Law) -> Law | None:
         """A distribution that is cheap for the method, and that keeps held-out samples unseen."""
-        if isinstance(law, Empirical):
-            return Discrete(law.tuning)
         if self._spends and law.tail is None and not self.sampler.exact:
             return Gaussian(law.mean, law.covariance)
-        return None
+        return Discrete(law.tuning) if isinstance(law, Empirical) else None
 
     def compare(self, solved: Solved, confidence: float) -> dict[str, Finding]:
         """Put a pilot sample through the truth, at the solution that is in the model."""
@@ -112,7 +110,8 @@ class Matching:
         draws, batches = sampler.pilot((share or self._pilot_share) * sampler.largest(), strata)
         pilot, findings = Pilot(batches, draws.n, asked), {}
         at_the_mean = solved.result.method == "deterministic"
-        size = None if sampler.exact or sampler.sampled else draws.n * sampler.worth
+        on_points = sampler.exact or (sampler.sampled and not (self._spends and sampler.paired))
+        size = None if on_points else draws.n * sampler.worth
         for number, (name, span) in enumerate(sampler.spans.items()):
             found = Comparison(
                 *parts[name], pilot.part(span), binding[span], scale[span], size, at_the_mean
