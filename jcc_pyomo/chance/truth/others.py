@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from jcc_pyomo.chance.compile.audit import audit_affine
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete, Empirical
 from jcc_pyomo.chance.engine.certificates import certificate
@@ -12,6 +13,9 @@ from jcc_pyomo.chance.single_solve import Solved, SolveSettings
 from jcc_pyomo.chance.truth.bound import Design, Outlook
 from jcc_pyomo.risk.certificate import Certificate
 from jcc_pyomo.risk.sampling import Sampling
+
+#: The multiple of the precision that is left for the errors of a proposal and of its certificate.
+_WIDTHS = 3
 
 
 class AffineConstraint:
@@ -23,8 +27,8 @@ class AffineConstraint:
         if isinstance(law := rows.law, Empirical):  # held-out samples must choose nothing
             self._law, n = Discrete(law.tuning), len(law.held_out)
             self._aim = Outlook(0).highest_risk(rows.epsilon, Design(n, n), settings.confidence)
-        elif len(rows) > 1 or law.tail is None:
-            self._aim /= 1 + 3 * settings.precision * (not isinstance(law, Discrete))
+        elif not (isinstance(law, Discrete) or (len(rows) == 1 and law.tail is not None)):
+            self._aim /= 1 + _WIDTHS * settings.precision
         self.sampled = isinstance(law, Empirical)
 
     def restated(self, rows: Rows, level: float) -> Rows:
@@ -35,8 +39,10 @@ class AffineConstraint:
     def certify(self, solved: Solved, confidence: float) -> Certificate:
         """Its certificate, on draws that nothing has seen, or on its held-out samples."""
         rows, settings = self._stated, self._settings
-        w, self._attempts = solved.part(rows.name).w, self._attempts + 1
-        stream = settings.seed, CERTIFYING, self._attempts, len(rows.name)
+        number, w = solved.number(rows.name), solved.part(rows.name).w
+        audit_affine(solved.compiled.forms[number], rows, w, {})
+        self._attempts += 1
+        stream = settings.seed, CERTIFYING, self._attempts, number
         sampling = Sampling(stream, rows.epsilon, confidence, settings.precision)
         found = rows.integrated_risk(w) or rows.risk(w, sampling)
         return certificate(rows, found, settings.confidence, solved.row_epsilon(rows.name))

@@ -37,6 +37,8 @@ _RARE = 1e-4
 #: The shares of the calls, or the time, that are left: for a pilot, for the certificate that a
 #: risk is aimed by, and for the largest certificate. The rest is for another attempt.
 _PILOT_SHARE, _PLANNED_SHARE, _CERTIFYING_SHARE = 0.08, 0.6, 0.75
+#: Each test on held-out samples takes at most one in so many of the calls.
+_TESTS = 14
 #: With less than this share of its draws, a certificate leaves a sixth of epsilon unused.
 _FEW = 1 / 8
 #: What it costs to make a draw and place it, as a share of what the truth takes for one.
@@ -98,7 +100,7 @@ class TruthSampler:
         """Whether another pilot would leave too few calls for any certificate."""
         left = (1 - self.share_used) * self.truth.max_calls
         if self.exact or self.sampled:
-            return self.share_used > 1 - 3 * _PILOT_SHARE
+            return self.share_used > 1 - 4 * _PILOT_SHARE
         return left < 2 * fewest_draws(self._least, self.settings.confidence)
 
     @property
@@ -202,7 +204,7 @@ class TruthSampler:
         if isinstance(self.law, Discrete) and self.exact:
             return [len(self.law.points)]
         if isinstance(self.law, Empirical):  # a sequence of solutions shares the calls
-            return [int(max(min(len(self.law.held_out), _PILOT_SHARE * self.truth.max_calls), 1))]
+            return [int(max(min(len(self.law.held_out), self.truth.max_calls / _TESTS), 1))]
         drawn = _STRATIFIED if self._may_sort(strata) else 1
         largest = max(min(self.largest(), self._affordable(share, drawn)), 1)
         if self.weighted:

@@ -21,15 +21,15 @@ from jcc_pyomo.chance.truth.protocol import Simulator, Truth
 
 #: The most draws in one call of a user's function: what one exception can waste.
 _BATCH = 500
-#: The share of the time left that one call should take.
-_GLANCE = 0.05
+#: The share of the time left that one call may take, and of a cap that one batch or round may.
+_SHARE = 0.02
 #: A simulator that raises for so many draws, and answers none, is broken.
 _HOPELESS = 50
 #: The draws that show a simulator's units and whether it repeats itself, and those that each
 #: row's slopes are averaged over.
 _PROBES, _ANCHORS = 32, 8
 #: Slopes are learned for at most so many variables, as each takes a call in every round.
-MOST_SLOPES = 200
+_MOST_SLOPES = 200
 #: A relative change of the slopes that is worth another solve. The cost is flat near them.
 _NEW_SLOPES = 0.05
 
@@ -48,16 +48,16 @@ class CheckedSimulator:
         self, given: object, keys: Sequence[Hashable], vectors: Mapping[str, slice] | None = None
     ) -> None:
         self.truth: Any = given if isinstance(given, Truth) else Simulator(given)  # type: ignore[arg-type]
-        self._keys, self._vectors = list(keys), vectors or {}
+        self.keys, self._vectors = list(keys), vectors or {}
         self.max_calls: float = getattr(self.truth, "max_calls", None) or math.inf
-        self._batch = int(min(_BATCH, max(self.max_calls / 50, 1)))
+        self._batch = int(min(_BATCH, max(_SHARE * self.max_calls, 1)))
         self.max_calls -= self._batch  # one batch may be simulated twice
         self._answered, self._raised, self._seconds, self.note = 0, 0, 0.0, ""
 
     def excess(self, decision: object, draws: np.ndarray) -> np.ndarray:
         """After the first exception, draws go one at a time, so that only the faulty ones fail."""
         n, first = len(draws), 0
-        found = np.empty((n, len(self._keys)))
+        found = np.empty((n, len(self.keys)))
         while first < n:
             deadline.check()
             part, started = slice(first, min(first + self._next_batch(), n)), time.perf_counter()
@@ -74,7 +74,7 @@ class CheckedSimulator:
                 if self._batch > 1:
                     self._batch = 1
                     continue
-                answer = np.full((1, len(self._keys)), np.nan)
+                answer = np.full((1, len(self.keys)), np.nan)
             found[part], first = self._checked(answer, part.stop - first), part.stop
         return found
 
@@ -82,7 +82,7 @@ class CheckedSimulator:
         """As many draws as take a small part of the time left. The first one shows how many."""
         if math.isinf(left := deadline.seconds_left()):
             return self._batch
-        fitting = _GLANCE * left * self._answered / max(self._seconds, 1e-9)
+        fitting = _SHARE * left * self._answered / max(self._seconds, 1e-9)
         return int(min(max(fitting, 1), self._batch))
 
     def repeats(self, decision: object, draws: np.ndarray) -> bool:
@@ -97,10 +97,10 @@ class CheckedSimulator:
         return {name: draws[:, columns] for name, columns in self._vectors.items()}
 
     def _checked(self, answer: Any, n: int) -> np.ndarray:
-        rows, columns = len(self._keys), list(getattr(answer, "columns", ()))
-        if len(columns) == rows and set(columns) == set(self._keys):
+        rows, columns = len(self.keys), list(getattr(answer, "columns", ()))
+        if len(columns) == rows and set(columns) == set(self.keys):
             place = {key: number for number, key in enumerate(columns)}
-            answer = answer.iloc[:, [place[key] for key in self._keys]]
+            answer = answer.iloc[:, [place[key] for key in self.keys]]
         if columns and all(dtype.kind in "fiu" for dtype in answer.dtypes):
             answer = answer.astype(float)  # pandas' NA becomes NaN
         array = np.asarray(answer)
@@ -144,7 +144,7 @@ class SimulatedTruth(BaseTruth):
         self, model: BlockData, name: str, simulator: CheckedSimulator, variables: list[VarData]
     ) -> None:
         self._model, self._simulator, self.names = model, simulator, (name,)
-        self._probes = int(min(_PROBES, simulator.max_calls // 50 + 2))
+        self._probes = int(min(_PROBES, _SHARE * simulator.max_calls + 2))
         self.max_calls = simulator.max_calls - 3 * self._probes
         self._solved: Solved | None = None
         self._unit: np.ndarray | None = None
@@ -152,7 +152,8 @@ class SimulatedTruth(BaseTruth):
         # One variable has no direction to get wrong, and a truth that relinearises has its own.
         self._relinearize = getattr(simulator.truth, "relinearize", None)
         self._needs_slopes = len(variables) > 1 and self._relinearize is None
-        affordable = len(variables) <= min(MOST_SLOPES, self.max_calls / 100 / _ANCHORS)
+        calls_a_round = _ANCHORS * len(simulator.keys) * (len(variables) + 1)
+        affordable = len(variables) <= _MOST_SLOPES and calls_a_round <= _SHARE * self.max_calls
         if affordable and self._relinearize is None:
             self.sloped = variables
             self.linearization = _Decisions([each for each in variables if not each.is_integer()])
@@ -161,7 +162,7 @@ class SimulatedTruth(BaseTruth):
     def caveat(self) -> str:  # type: ignore[override]
         if self.learns_slopes or not self._needs_slopes:
             return ""
-        cause = "there are too many variables" if self.repeatable else "it does not repeat itself"
+        cause = "that takes too many calls" if self.repeatable else "it does not repeat itself"
         return f"The simulator's slopes in the decision were not learned, as {cause}."
 
     @property
