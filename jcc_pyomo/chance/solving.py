@@ -129,9 +129,7 @@ def solve_model(
         with budget.overtime(_SEARCHING / (1 + has_fallback)):
             result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
         hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
-        # The safe point is certified by the given truths alone, which know nothing of states.
-        states = model_states(model, chance_constraints(model)) if has_fallback else None
-        if states and not states.nonlinear and (result.ok or result.status in hopeful):
+        if has_fallback and (result.ok or result.status in hopeful):
             with budget.overtime(_SEARCHING), suppress(OutOfTime):
                 for point in bolder(result):
                     if found := at_safe_point(model, settings, truths, point, bold=True):

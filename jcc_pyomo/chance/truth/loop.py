@@ -54,7 +54,7 @@ _SAME_COST, _RECENT = 2e-3, 4
 #: Steps lengthen by this share for each unsafe trial in a row (`sim-wavy-discrete`).
 _OVERSHOOT = 0.1
 #: The levels of risk that are tested on held-out samples (`ieee37-empirical`).
-_LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2)
+LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +231,7 @@ class TruthLoop:
         pass, so the one sample serves every test at no loss of confidence.
         """
         confidence, passed = self._budget.spend(_FIRST), []
-        for level in _LADDER:
+        for level in LADDER:
             solved = self._proposer.solve_at(level, steps, self._budget.seconds_left * bool(passed))
             if solved.found:
                 found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)

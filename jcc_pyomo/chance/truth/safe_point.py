@@ -8,6 +8,8 @@ from dataclasses import replace
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
+from jcc_pyomo.chance.compile.model_cache import chance_constraints
+from jcc_pyomo.chance.compile.model_states import model_states
 from jcc_pyomo.chance.engine.restoring import restored_on_error
 from jcc_pyomo.chance.methods.boole import Boole
 from jcc_pyomo.chance.result import Result
@@ -15,6 +17,7 @@ from jcc_pyomo.chance.single_solve import SolveSettings
 from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.certificates import Evidence
 from jcc_pyomo.chance.truth.certifier import Certifier
+from jcc_pyomo.chance.truth.loop import LADDER
 from jcc_pyomo.chance.truth.proposals import Proposer
 
 #: The share of epsilon that a point may seem to take, if it is still to be certified with ease.
@@ -33,6 +36,8 @@ def at_safe_point(
     Rows that have a truth are left out of the solve, as their tangents may be far off here. A
     `bold` point was found by a search of the truth, and is known to have some risk.
     """
+    if model_states(model, chance_constraints(model)).nonlinear:
+        return None  # the given truths know nothing of states
     proposer = Proposer(model, truths, replace(settings, method=Boole()), without_rows=True)
     certifier, free = Certifier(proposer, settings), [each for each in values if not each[0].fixed]
     with restored_on_error(model) as restore:
@@ -47,7 +52,12 @@ def at_safe_point(
         shares = [(1 + BOLD_RISK) / 2] if bold else [0, BOLD_RISK]
         for share in shares if solved.found and proposer.matchings else ():
             evidence = {r.name: Evidence(share * r.epsilon) for r in solved.constraints}
-            found = certifier.certify(solved, evidence, settings.budget.spend(1 / 2))
+            error = 1 - settings.budget.spend(1 / 2)
+            if (
+                bold and proposer.uses_samples
+            ):  # they chose among the solutions that it started from
+                error /= len(LADDER) + 1
+            found = certifier.certify(solved, evidence, 1 - error)
             if found.holds or any(e.estimate > e.epsilon for e in found.certificates.values()):
                 break
             if any(each.sampler.sampled or each.sampler.exact for each in proposer.matchings):
