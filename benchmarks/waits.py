@@ -122,6 +122,17 @@ def ieee123():
     return Wait(prepare, "1,000 OpenDSS snapshots", snapshots)
 
 
+def battery():
+    """24 steps with one battery and the default forecast, from the net to the dispatch."""
+    net = nets.published("ieee37")
+
+    def solve():
+        return feeders.ordinary("ieee37", batteries=1, steps=24).solve()
+
+    _, runopp = _runopp(net)
+    return Wait(lambda: solve, "24 `runopp`", lambda: 24 * runopp(), target=1)
+
+
 def mvlv():
     """From the net of 5,479 buses to the dispatch."""
     net = simbench_net("1-MVLV-rural-all-2-sw")
@@ -148,7 +159,7 @@ def transmission():
 
 CASES = {
     case.__name__: case
-    for case in (ieee37, case33, kerber, hosting, lv28, ieee123, mvlv, transmission)
+    for case in (ieee37, case33, kerber, hosting, lv28, ieee123, battery, mvlv, transmission)
 }
 
 
