@@ -5,10 +5,12 @@
 Both sides start from a network that is already built and from the same array of PV powers, and
 return the voltage magnitude of every bus but the slack. Each of power-grid-model's methods runs at
 the loosest of several tolerances that is within 1e-6 pu; its fastest accurate one is the peer.
-Both use one thread.
+Both use one thread, and times are CPU seconds.
 """
 
 import argparse
+import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 
@@ -18,7 +20,6 @@ import pandas as pd
 import power_grid_model as pgm
 
 from jcc_networks import Grid, fit_linear_model, ieee37, ieee37_three_phase, linearize
-from jcc_pyomo import bench
 from jcc_pyomo.bench.builtin import simbench_net
 
 ACCURATE_PU = 1e-6
@@ -27,7 +28,7 @@ TOLERANCES = [1e-3, 1e-4, 1e-5, 1e-6, 1e-8]
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    return bench.race({"": lambda _: work()}, repetitions=repeats).seconds_min.item()
+    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
 
 
 def pv_draws(mean_mw: np.ndarray, draws: int) -> np.ndarray:

@@ -176,7 +176,7 @@ class PowerFlow:
         failed = np.flatnonzero(~result.converged)
         result.values[failed] = result.positions[failed] = np.nan
         if self.inverters:
-            local = np.ix_(failed, np.isin(devices, self._local))
+            local = failed[:, None], np.flatnonzero(np.isin(devices, self._local))
             result.p_mw[local] = result.q_mvar[local] = np.nan
         return result
 

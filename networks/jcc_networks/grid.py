@@ -443,7 +443,7 @@ class Grid:
                 "Give p_mw, q_mvar or both, and the same number of draws for both and for any "
                 "source_scaling."
             )
-        return self._flow.draws(self._state, _parts(quantity), positions, p, q, scaling)
+        return self._flow.draws(self._state, self._parts(quantity), positions, p, q, scaling)
 
     def to_net(self) -> Any:
         """A copy of the network with this grid's set points and `start_positions`.
@@ -477,8 +477,19 @@ class Grid:
         state = self._flow.state(set_points, start, scaling)
         return Grid._adopt(Grid.__new__(Grid), self._circuit, self._flow, state)
 
+    def _parts(self, quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
+        parts: list[Any] = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+        for part in parts:
+            if not isinstance(part, Quantity):
+                raise TypeError(
+                    f"quantity must come from a method like Grid.voltages; got {part!r}."
+                )
+            if part.matrix.shape[1] != self._point.system.nodes:  # compiled code checks no bounds
+                raise ValueError(f"quantity must come from this grid; {part!r} is of another.")
+        return parts
+
     def _here(self, quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
-        return [part.at_positions(self._state.switched) for part in _parts(quantity)]
+        return [part.at_positions(self._state.switched) for part in self._parts(quantity)]
 
     def _inputs(self, devices: ArrayLike, to: str) -> np.ndarray:
         """The places of set points among all devices' P, which are followed by their Q."""
@@ -523,14 +534,6 @@ def _frozen(values: np.ndarray) -> np.ndarray:
     values = values.copy()
     values.flags.writeable = False
     return values
-
-
-def _parts(quantity: Quantity | Sequence[Quantity]) -> list[Quantity]:
-    parts: list[Any] = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
-    for part in parts:
-        if not isinstance(part, Quantity):
-            raise TypeError(f"quantity must come from a method like Grid.voltages; got {part!r}.")
-    return parts
 
 
 def _with_phasors(parts: list[Quantity]) -> list[Phasors]:

@@ -66,6 +66,18 @@ def test_a_draw_without_a_solution_spoils_no_other_lane(grid):
     assert converged.sum() == LANES + 1
 
 
+def test_a_quantity_of_another_network_never_reaches_the_compiled_code(grid):
+    with pytest.raises(ValueError, match="must come from this grid"):
+        grid.flows(Grid(pn.case118()).voltages(), [0], [[0.0]])
+
+
+def test_a_batch_may_have_no_draws_or_no_devices(grid):
+    voltages = grid.voltages()
+    assert grid.flows(voltages, [0], np.zeros((0, 1)))[0].shape == (0, len(voltages))
+    values, _ = grid.flows(voltages, [], np.zeros((2, 0)))
+    assert_allclose(values, [grid.value(voltages)] * 2, atol=1e-6)
+
+
 @pytest.mark.parametrize(("rows", "columns"), [(3, 40), (40, 17), (0, 2), (2, 0)])
 def test_the_substitution_gives_the_dense_solution(rows, columns):
     rng = np.random.default_rng(0)

@@ -114,7 +114,7 @@ class ControlledSolver:
             tried = failed if shared else failed[:1]
             with suppress(NotConverged):
                 yield from closing(*self._centred_on(draws, failed[0]), tried)
-                shared = shared and np.count_nonzero(~is_open[tried]) > 1
+                shared = shared and int(np.count_nonzero(~is_open[tried])) > 1
             is_open[failed[0]] = False
 
     def _centred_on(self, draws: Draws, draw: int) -> tuple[ControlledSolver, Draws]:

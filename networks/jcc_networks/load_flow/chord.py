@@ -46,13 +46,17 @@ class Chord:
         slopes: np.ndarray,
     ) -> None:
         entries, slacks = np.argsort(jacobian.columns), np.flatnonzero(system.free == 0)
+        starts, rows = (
+            np.array([0, len(slacks)], np.uint32),
+            jacobian.rows[slacks].astype(np.uint32),
+        )
         self._network = Network(
             x[entries],
             *jacobian.triangles,
-            slack=Sparse(np.uint32([0, len(slacks)]), np.uint32(jacobian.rows[slacks]), x[slacks]),
+            slack=Sparse(starts, rows, x[slacks]),
             feeds=Sparse.of(system.feeds),
             is_voltage=entries < 2 * system.nodes,
-            order=np.uint32(jacobian.columns),
+            order=jacobian.columns.astype(np.uint32),
         )
         self._ports = _ports(system, jacobian, x, response, slopes)
 
