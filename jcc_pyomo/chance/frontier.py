@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from jcc_pyomo import checks
+import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
+
+from jcc_pyomo import checks, deadline
 from jcc_pyomo.chance.compile.model_cache import chance_constraints
 from jcc_pyomo.chance.components.random_vector import RandomVector
 from jcc_pyomo.chance.distributions import Empirical
+from jcc_pyomo.chance.engine.budget import Budget
 from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.methods.optimal.reverse import ATTEMPTS, AnySafe, bisect_epsilon
 from jcc_pyomo.chance.result import Result
@@ -189,28 +193,36 @@ def max_probability(
     chosen = _chosen(model, constraint)
     doubt = (1 - checks.probability("confidence", confidence)) / ATTEMPTS
     floor = max(checks.probability("least_epsilon", least_epsilon), _certifiable(model, doubt))
-    deadline = time.perf_counter() + checks.seconds("time_limit", time_limit)
+    budget = Budget(checks.seconds("time_limit", time_limit))
     settings |= {"confidence": 1 - doubt, "precision": precision}
     results: list[Result] = []
+    #: The last safe solve, with the values that it left in the model.
+    safe: list[tuple[Result, list[tuple[VarData, float | None]]]] = []
 
     def risk_at(epsilon: float, method: str | Method) -> float | None:
-        left = None if time_limit is None else max(deadline - time.perf_counter(), 0.0)
+        if results and (budget.out_of_time if safe else deadline.seconds_left() <= 0):
+            return None
+        left = None if time_limit is None else max(budget.seconds_left, 0.0)
         with _at_epsilon(chosen, epsilon), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* may be violated .* of the time")
-            results.append(solve(model, method, time_limit=left, **settings))
-        return results[-1].risk[chosen.name].upper if results[-1].ok else None
+            results.append(result := solve(model, method, time_limit=left, **settings))
+        if not result.ok:
+            return None
+        safe[:] = [(result, [(x, x.value) for x in model.component_data_objects(pyo.Var)])]
+        return result.risk[chosen.name].upper
 
-    def attempt(epsilon: float) -> float | None:
-        late = time.perf_counter() > deadline and any(result.ok for result in results)
-        return None if late else risk_at(epsilon, AnySafe())
-
-    best = bisect_epsilon(attempt, chosen.checked_epsilon(), floor, precision)
-    if best is None:
-        return MaxProbability(None, None, results[-1])
-    risk = risk_at(max(best[0] * (1 + precision / 10), floor), "optimal")
-    if risk is None:  # so close to the edge, a solution may be found by one route only
-        risk = risk_at(best[1], AnySafe())
-    return MaxProbability(None if risk is None else 1 - risk, risk, results[-1])
+    with budget.overtime(1 / 2):
+        attempt = partial(risk_at, method=AnySafe())
+        best = bisect_epsilon(attempt, chosen.checked_epsilon(), floor, precision)
+        if best is None:
+            return MaxProbability(None, None, results[-1])
+        # So close to the edge this may find nothing. The last safe solution then stands.
+        risk_at(max(best[0] * (1 + precision / 10), floor), "optimal")
+    result, values = safe[0]
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
+    risk = result.risk[chosen.name].upper
+    return MaxProbability(1 - risk, risk, result)
 
 
 def _certifiable(model: Any, doubt: float) -> float:

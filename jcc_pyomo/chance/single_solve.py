@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from decimal import ROUND_CEILING, Context
 from functools import partial
 from typing import Any
 
@@ -27,12 +27,14 @@ from jcc_pyomo.chance.methods.base import ANY_KNOWLEDGE, Method, Outcome
 from jcc_pyomo.chance.methods.optimal.reverse import least_epsilon
 from jcc_pyomo.chance.methods.optimal.search import Optimal
 from jcc_pyomo.chance.result import ByConstraint, Result
+from jcc_pyomo.display import listed
 from jcc_pyomo.risk.certificate import ROUNDING, Certificate
 from jcc_pyomo.risk.sampling import Estimate, Sampling
 from jcc_solvers import Program
 from jcc_solvers.registry import configured
 
 _NAMED_ROWS = 12
+_INFEASIBLE_ANYWAY = "The model is infeasible even without its chance constraints."
 #: How the last sentence of an infeasible result begins, if some epsilon helps.
 LEAST_EPSILON = " The least epsilon that would do"
 
@@ -50,6 +52,8 @@ class SolveSettings:
     budget: Budget = field(default_factory=Budget)
     #: A draft is certified by something else, or not at all, so it needs no audit or certificate.
     draft: bool = False
+    #: Whether the model holds only some of the limits, so that no epsilon can be advised.
+    screened: bool = False
 
     @classmethod
     def checked(
@@ -146,6 +150,7 @@ def solve_once(
     A method may keep in `memory` what helps it to solve a slightly different model. `found` and
     `sloped` are as for `compiled`.
     """
+    deadline.check()
     started, method = time.perf_counter(), settings.method
     with compiled(model, found, sloped) as current:
         stated = current.rows()
@@ -170,9 +175,9 @@ def solve_once(
             fields = _solved(problem, method, outcome, _row_epsilon(constraints, outcome))
         else:
             fields = _unsolved(problem, method, outcome)
-            if memory is None and isinstance(method, Optimal):  # the user's rows, not a stand-in
-                with suppress(deadline.OutOfTime):
-                    fields["message"] += _epsilon_that_would_do(problem, fields)
+            users_rows = memory is None and not (settings.draft or settings.screened)
+            if users_rows and isinstance(method, Optimal):
+                fields["message"] += _epsilon_that_would_do(problem, fields)
         result = Result(
             method=method.name,
             solver=outcome.point.solution.solver,
@@ -346,29 +351,28 @@ def _why_infeasible(
     problem: ChanceProblem, method: Method, blamed: Mapping[str, list[Hashable]]
 ) -> str:
     if not blamed and problem.solve_free().status == "infeasible":
-        return "The model is infeasible even without its chance constraints."
+        return _INFEASIBLE_ANYWAY
     names = [
         name if key is None else f"{name}[{key!r}]" for name, keys in blamed.items() for key in keys
     ]
-    listed = ", ".join(names[:_NAMED_ROWS]) or "the rows together"
-    if len(names) > _NAMED_ROWS:
-        listed += f" and {len(names) - _NAMED_ROWS} more"
     remedy = "Relax those limits"
     if method.promises:
         remedy += (
             " or raise epsilon" if method.name == "optimal" else ", raise epsilon or try optimal"
         )
-    return f"{method.name} cannot hold {listed}. {remedy}."
+    return (
+        f"{method.name} cannot hold {listed(names, _NAMED_ROWS) or 'the rows together'}. {remedy}."
+    )
 
 
 def _epsilon_that_would_do(problem: ChanceProblem, fields: Mapping[str, Any]) -> str:
     """A sentence on the least epsilon, if one constraint is at fault and some epsilon helps."""
     names = [rows.name for rows in problem.constraints]
     at_fault = list(fields["infeasible_rows"]) or names
-    if fields["status"] not in ("infeasible", "limit") or len(at_fault) != 1:
+    hopeless = fields["message"] == _INFEASIBLE_ANYWAY
+    if fields["status"] not in ("infeasible", "limit") or hopeless or len(at_fault) != 1:
         return ""
     if (epsilon := least_epsilon(problem, names.index(at_fault[0]))) is None:
-        return ""
-    digit = 10.0 ** (math.floor(math.log10(epsilon)) - 1)
-    rounded_up = math.ceil(epsilon / digit - 1e-9) * digit
-    return f"{LEAST_EPSILON} for {at_fault[0]} is about {rounded_up:.2g}."
+        return f"{LEAST_EPSILON}, if any, is found by jcc_pyomo.max_probability."
+    rounded_up = Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{epsilon:g}")
+    return f"{LEAST_EPSILON} for {at_fault[0]} is about {float(rounded_up):g}."

@@ -116,7 +116,7 @@ def count_violations(chunks: Iterable[np.ndarray], confidence: float) -> Estimat
         draws += len(violated)
         if violated.flags.f_contiguous:
             failed += int(np.count_nonzero(violated.any(axis=1)))
-            by_row = by_row + np.count_nonzero(violated, axis=0)
+            by_row = by_row + [np.count_nonzero(row) for row in violated.T]  # faster than `axis`
         else:  # NumPy reduces short lines slowly, and violations are rare
             draw, row = np.divmod(np.flatnonzero(violated), violated.shape[1])
             failed += int(np.count_nonzero(np.diff(draw, prepend=-1)))

@@ -22,8 +22,6 @@ from jcc_pyomo.risk.tails import StudentTail
 _PILOT_DRAWS = 512
 #: Rows that together hold less than this share of S_1 are added to the risk, not sampled.
 _NEGLIGIBLE = 1e-5
-#: A cover within this ratio of its nearest row has too little left to overlap much.
-_NESTED = 1.3
 #: A risk with this relative error is measured on a cover too, if that is this much less than S_1.
 _NOISY, _SMALLER = 0.012, 0.5
 #: Limits rise by this many standard deviations from the first row to the last, to break ties.
@@ -65,16 +63,6 @@ def union_risk(
     risk = max(min(cover.total * mean, total), float(row_risk.max()))
     upper = max(min(cover.total * min(upper, 1.0), total), risk)
     return Estimate(risk, upper, row_risk, draws, certain=total)
-
-
-def rough_risk(
-    margins: np.ndarray, directions: Directions, tail: SphericalTail, sampling: Sampling
-) -> float:
-    """The joint risk to within a few percent, with no bound."""
-    cover = Cover(margins, directions, tail)
-    if cover.total <= _NESTED * cover.largest:
-        return cover.total
-    return cover.total * cover.sample(_PILOT_DRAWS, sampling)[0]
 
 
 def _violations(

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jcc_pyomo as jcc
+from jcc_pyomo.chance.methods.optimal import reverse
 from tests.chance.models import cover, values
 
 LAW = jcc.Gaussian(np.full(3, 10), np.eye(3))
@@ -40,7 +41,8 @@ def test_the_frontier_follows_the_closed_form_and_marks_what_is_infeasible():
     assert "<td>infeasible</td>" in found._repr_html_()
 
 
-def test_the_highest_probability_and_the_epsilon_that_an_infeasible_result_names():
+def test_the_highest_probability_and_the_epsilon_that_an_infeasible_result_names(monkeypatch):
+    monkeypatch.setattr(reverse, "_MOMENT", 60)  # on a busy machine too
     m, best = within_budget(1.5), stats.norm.cdf(1.5) ** 3
     result = jcc.solve(m)
     assert result.status == "infeasible"
@@ -53,6 +55,14 @@ def test_the_highest_probability_and_the_epsilon_that_an_infeasible_result_names
         <= best + 1e-6
     )
     assert "at least 81." in str(found)
+
+
+def test_a_least_epsilon_that_takes_long_is_left_to_a_request(monkeypatch):
+    monkeypatch.setattr(reverse, "_MOMENT", 0)
+    monkeypatch.setattr(reverse, "_EXTRA_TIME", 0)
+    result = jcc.solve(within_budget(1.5))
+    assert result.status == "infeasible"
+    assert result.message.endswith("is found by jcc_pyomo.max_probability.")
 
 
 def test_on_points_the_highest_probability_is_exact():

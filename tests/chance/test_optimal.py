@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import jcc_pyomo as jcc
 from benchmarks import families
 from benchmarks.random_problems import trial
+from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
 from tests.chance.models import (
     COV,
@@ -166,6 +167,7 @@ def test_equal_seeds_give_equal_results_whatever_was_solved_before():
     ("family", "seed"),
     [
         ("participation factors", 2),
+        ("participation factors", 9),
         ("skewed points, shared", 3),
         ("counts points, separate", 3),
         ("weighted points, separate", 3),
@@ -214,3 +216,54 @@ def test_a_warm_start_takes_fewer_solves_for_the_same_cost(law, draft):
     warm, cold = (solve_once(m, settings, moved, each).result for each in (memory, {}))
     assert warm.objective == pytest.approx(cold.objective, rel=2e-3)
     assert warm.iterations < cold.iterations
+
+
+@pytest.mark.parametrize("method", ["optimal", "boole", "improved_boole"])
+@pytest.mark.parametrize("ceiling", [100, 11])
+def test_a_draft_certifies_nothing_and_spends_nothing(method, ceiling, monkeypatch):
+    monkeypatch.delattr(ChanceProblem, "certify")
+    monkeypatch.delattr(ChanceProblem, "held_out_risk")
+    m = cover(jcc.Empirical(normal_draws(MEAN, COV, 1000)))
+    m.x.setub(ceiling)
+    settings = replace(SolveSettings.checked(method, "auto", 0), draft=True)
+    result = solve_once(m, settings, memory={}).result
+    assert result.status == ("optimal" if ceiling == 100 else "infeasible")
+    assert result.lower_bound is None
+    assert settings.budget.confidence(1) == pytest.approx(0.95)
+
+
+@pytest.mark.parametrize(("seed", "known_as"), [(2, "draws"), (5, "points")])
+def test_availability_times_binaries_against_enumeration(seed, known_as):
+    rng = np.random.default_rng(seed)
+    reach, price = 1 * (rng.random((3, 8)) < 0.7), rng.uniform(1, 3, 8)
+    every = np.array(list(itertools.product([0, 1], repeat=8)))
+    mass = (0.7**every * 0.3 ** (1 - every)).prod(axis=1)
+
+    def risk(x):
+        return mass @ ((every * x) @ reach.T < 1).any(axis=1)
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(8), domain=pyo.Binary)
+    law = stats.bernoulli([0.7] * 8) if known_as == "draws" else jcc.Discrete(every, mass)
+    m.free = jcc.RandomVector(law)
+    m.cover = jcc.JointChanceConstraint(
+        range(3),
+        rule=lambda m, i: sum(m.free[j] * m.x[j] for j in range(8) if reach[i, j]) >= 1,
+        epsilon=0.1,
+    )
+    m.cost = pyo.Objective(expr=sum(price[j] * m.x[j] for j in range(8)))
+    result = jcc.solve(m, precision=0.03)
+    assert result.status == "optimal"
+    assert risk(values(m)) <= 0.1
+    assert result.objective <= min(price @ x for x in every if risk(x) <= 0.093) + 1e-6
+
+
+@pytest.mark.parametrize(("share", "risk"), [(1e-9, 0), (1e-2, 0.5)])
+def test_a_solvers_rounding_is_no_risk_under_samples(share, risk):
+    m = pyo.ConcreteModel()
+    m.flow, m.share = pyo.Var(initialize=3000), pyo.Var(initialize=share)
+    m.error = jcc.RandomVector(jcc.Empirical(np.linspace(-500, 500, 1000)))
+    m.line = jcc.JointChanceConstraint(
+        matrix=[[1, 1]], terms=[m.flow, m.share * m.error[0]], upper=3000, epsilon=0.05
+    )
+    assert jcc.validate(m)["line"].estimate == pytest.approx(risk, abs=0.05)

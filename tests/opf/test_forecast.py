@@ -143,3 +143,19 @@ def test_past_horizons_are_runs_of_rows_and_a_load_that_fed_in_has_no_floor():
 def test_bad_input_is_refused_with_its_cause(mixed, arguments, said):
     with pytest.raises(ValueError, match=said):
         mixed.forecast(**arguments)
+
+
+@pytest.mark.parametrize("rating", [0.235, 0.27])
+def test_a_forecast_that_is_seldom_clipped_keeps_its_promise_at_about_the_gaussians_cost(rating):
+    net = jcc_networks.ieee37(pv_mw=0.19, slack_vm_pu=1.03, load_scaling=0.25)
+    net.sgen["sn_mva"] = rating
+    problem = problem_of(net)
+    unbounded = problem.solve(problem.forecast(error=0.08, bounded=False), precision=0.02)
+    dispatch = problem.solve(forecast := problem.forecast(error=0.08), precision=0.02)
+    assert isinstance(forecast, jcc.Sampler) and dispatch.status == "optimal"
+    assert dispatch.cost == pytest.approx(unbounded.cost, rel=0.01)
+    (found,) = dispatch.risk.values()
+    plain = jcc.Empirical(forecast.sample(5 * DRAWS, np.random.default_rng(7)))
+    (counted,) = jcc.validate(problem.model, plain).values()
+    error = 4 * np.sqrt(found.epsilon / counted.draws)
+    assert 0.9 * found.epsilon - error <= counted.estimate <= found.upper + error

@@ -333,6 +333,11 @@ class Rows:
         values, loadings = self.values(w), self.loadings(w)
         if self.law.tail is not None:
             loadings[values.std == 0] = 0
+        elif not values.std.all():
+            # Other points may move a row that these do not, so only a solver's rounding is dropped.
+            moved = np.abs(loadings) * np.sqrt(self.law.covariance.variances)
+            unfelt = np.where(values.std == 0, self._negligible(w, moved.max(axis=1)), 0.0)
+            loadings[(moved > 0) & (moved <= unfelt[:, None])] = 0
         return loadings, values.margin
 
     def by_key(self, values: np.ndarray) -> np.ndarray:

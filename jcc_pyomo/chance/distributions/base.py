@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal, Protocol, Self, runtime_checkable
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,16 @@ class Distribution(Protocol):
         """Return n independent draws, shape (n, dimension), using `rng` for all randomness."""
 
 
+class GaussianCore(NamedTuple):
+    """A Gaussian whose draws are those of another distribution, but for a share `differing`.
+
+    So the probability of any event differs between the two by at most that share.
+    """
+
+    gaussian: Law
+    differing: float
+
+
 class Law(ABC):
     """A built-in distribution. It never changes once made.
 
@@ -53,6 +63,11 @@ class Law(ABC):
     def dimension(self) -> int:
         """The number of random entries."""
         return len(self.mean)
+
+    @property
+    def gaussian_core(self) -> GaussianCore | None:
+        """The Gaussian that this distribution mostly is, if it is made from one."""
+        return None
 
     @property
     def cov(self) -> np.ndarray:

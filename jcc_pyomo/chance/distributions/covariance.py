@@ -84,10 +84,11 @@ def whiten(cov: FactorCovariance, rows: Matrix) -> Matrix:
 
 
 def colour(cov: FactorCovariance, rows: np.ndarray) -> np.ndarray:
-    """``rows @ L.T`` for the L of `whiten`."""
+    """``rows @ L.T`` for the L of `whiten`, in the memory order of `rows`."""
     own: Any = np.flatnonzero(cov.diagonal)
     rank = cov.factors.shape[1]
-    result = rows[:, :rank] @ cov.factors.T
+    result = np.empty_like(rows, dtype=float, shape=(len(rows), len(cov.diagonal)))
+    np.matmul(rows[:, :rank], cov.factors.T, out=result)
     if len(own):
         own = slice(None) if len(own) == len(cov.diagonal) else own  # a slice is not copied
         result[:, own] += rows[:, rank:] * np.sqrt(cov.diagonal[own])

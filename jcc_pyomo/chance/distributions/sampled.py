@@ -28,7 +28,7 @@ Draw = Callable[[np.random.Generator, int], np.ndarray]
 
 #: Seeds the pilot draws of a Sampler and the split of an Empirical, apart from any user's seed.
 OWN_SEED = np.random.SeedSequence(0, spawn_key=(2**31,))
-_PILOT_DRAWS = 20_000
+PILOT_DRAWS = 20_000
 
 
 class _PointBased(Law):
@@ -65,7 +65,14 @@ class _PointBased(Law):
         return self._order_statistic(rows, row_epsilon) + extra
 
     def _violations(self, points: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
-        return (points - self.mean) @ rows.T > room
+        """Whether each point violates each row, shape (points, rows)."""
+        moves = np.subtract(points.T, self.mean[:, None], order="C")
+        # Most rows hold on the whole box around the points, and need not be evaluated at each.
+        furthest = np.where(rows > 0, moves.max(axis=1), moves.min(axis=1))
+        near = np.flatnonzero((rows * furthest).sum(axis=1) > room)
+        violated = np.zeros((len(rows), len(points)), dtype=bool)
+        violated[near] = rows[near] @ moves > room[near, None]
+        return violated.T
 
     def risk_on(
         self, points: np.ndarray, rows: np.ndarray, room: np.ndarray, confidence: float
@@ -261,11 +268,11 @@ class Sampler(_PointBased):
                 "For an array of samples use Empirical."
             )
         self.draw = draw
-        pilot = as_table(draw(np.random.default_rng(OWN_SEED), _PILOT_DRAWS), "draw(rng, n)")
+        pilot = as_table(draw(np.random.default_rng(OWN_SEED), PILOT_DRAWS), "draw(rng, n)")
         self.labels = self._columns = labels_of(pilot, 1)
-        super().__init__(self._checked(pilot, _PILOT_DRAWS))
+        super().__init__(self._checked(pilot, PILOT_DRAWS))
         if np.ptp(self.tuning, axis=0).any() and np.array_equal(
-            self.tuning, self.sample(_PILOT_DRAWS, np.random.default_rng(1))
+            self.tuning, self.sample(PILOT_DRAWS, np.random.default_rng(1))
         ):
             raise ValueError(
                 "draw(rng, n) returned the same draws for different generators, so no draw would "

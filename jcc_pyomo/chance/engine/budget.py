@@ -56,3 +56,9 @@ class Budget:
         confidence = self.confidence(share)
         self._error_left *= 1 - share
         return confidence
+
+    def part(self, share: float) -> Budget:
+        """The budget of an inner solve: the same clock, and this share of the error probability."""
+        inner = Budget(self.time_limit, self.spend(share))
+        inner.started = self.started
+        return inner

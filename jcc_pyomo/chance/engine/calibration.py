@@ -1,7 +1,7 @@
 """Calibration: the cheapest of a family of solutions, from safe to bold, that can be certified.
 
 A family maps one level for each joint constraint to a solution whose risk is about
-``level * epsilon``. Methods and the loop against a truth all end in this one search.
+``level * epsilon``.
 """
 
 from __future__ import annotations
@@ -9,73 +9,35 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
 import numpy as np
 
-from jcc_pyomo.chance.distributions import Empirical, Law
+from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.distributions import Empirical
+from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
+from jcc_pyomo.chance.engine.row_generation import Point
 from jcc_pyomo.deadline import OutOfTime
 from jcc_pyomo.risk.certificate import ROUNDING, fewest_draws
 from jcc_pyomo.risk.sampling import Estimate
 
-#: Its solutions have ``found`` and ``status``, as a `Point` has.
-Family = Callable[[np.ndarray], Any]
+Family = Callable[[np.ndarray], Point]
 
-#: Bisection from a factor of 8 down to `_RESOLUTION` takes 8 steps; the rest allow for noise.
+#: The highest level, and the most that a level changes by in one step.
+_CEILING = 8.0
+#: Bisection from that factor down to the default precision takes 8 steps; the rest allow for noise.
 _MAX_ATTEMPTS = 14
-#: Levels within this ratio of each other are not told apart.
-_RESOLUTION = 1.01
 #: Statuses after which a higher level may help: there is no solution, or none was found.
 _TOO_TIGHT = ("infeasible", "limit")
-#: The fixed sequence: steps of 10%, after a few long ones that make sure of a safe start.
-LADDER = np.concatenate([[1e-6, 1e-4, 1e-3, 0.004, 0.016, 0.032], 1.1 ** np.arange(-29.0, 22.0)])
-
-
-class Target(Protocol):
-    """A joint constraint, as far as calibration is concerned."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def epsilon(self) -> float: ...
-    @property
-    def law(self) -> Law: ...
-
-
-class Gauge(Protocol):
-    """Measures the solutions of a family: by the model's own rows, or by a truth."""
-
-    @property
-    def precision(self) -> float: ...
-    @property
-    def constraints(self) -> Sequence[Target]: ...
-    @property
-    def out_of_time(self) -> bool: ...
-
-    def certify(self, point: Any) -> list[Estimate]:
-        """Each risk on draws that nothing has seen. The bounds of all calls are true together."""
-
-    def binds(self, point: Any) -> np.ndarray:
-        """For each constraint, whether more risk may pay."""
-
-    def cost(self, point: Any) -> float:
-        """The objective, with the sign that makes lower better."""
-
-
-class Certifier(Gauge, Protocol):
-    """A `Gauge` that can also use held-out samples."""
-
-    confidence: float
-
-    def held_out_risk(self, point: Any, number: int, confidence: float) -> Estimate:
-        """The risk of one constraint on its held-out samples."""
+#: The fixed sequence takes steps of 10%, after a few long ones that make sure of a safe start.
+_SHORT_STEPS = 1.1 ** np.arange(-29.0, 22.0)
+_LADDER = np.append(np.geomspace(1e-6, _SHORT_STEPS[0], 8, endpoint=False), _SHORT_STEPS)
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
     """The chosen member of a family. `estimates` is None if it is no solution."""
 
-    point: Any
+    point: Point
     levels: np.ndarray
     estimates: Sequence[Estimate] | None = None
     holds: bool = False
@@ -83,38 +45,33 @@ class Calibrated:
     finished: bool = True
 
 
-def holding(problem: Gauge, estimates: Sequence[Estimate]) -> np.ndarray:
+def holding(problem: ChanceProblem, estimates: Sequence[Estimate]) -> np.ndarray:
     """For each joint constraint, whether its bound is within its epsilon."""
     pairs = zip(problem.constraints, estimates, strict=True)
     return np.array([found.upper <= rows.epsilon * (1 + ROUNDING) for rows, found in pairs])
 
 
-def calibrate(
-    problem: Certifier,
-    family: Family,
-    *,
-    ceiling: float,
-    timed: bool = False,
-    ladder: np.ndarray = LADDER,
-) -> Calibrated:
-    """Search the levels up to `ceiling`. Past the time limit, stop at the first certified
-    solution, and with `timed` even before it.
+def calibrate(problem: ChanceProblem, family: Family, *, may_rise: bool = False) -> Calibrated:
+    """Search the levels up to 1, or beyond if they `may_rise`. A draft stays at level 1.
 
     Constraints with fresh draws to be had are searched adaptively. Those with only a held-out
-    sample then go up the `ladder` together, in a fixed-sequence test.
+    sample then go up a ladder of levels together, in a fixed-sequence test. Past the time limit,
+    the first certified solution ends the search.
     """
+    levels, ceiling = np.ones(len(problem.constraints)), _CEILING if may_rise else 1.0
+    if problem.draft:
+        return Calibrated(family(levels), levels)
     sampled = np.array([rows.law.knowledge == "samples" for rows in problem.constraints])
     if not sampled.any():
-        return adaptive_search(problem, family, ceiling, timed, ~sampled)
+        return _adaptive_search(problem, family, ceiling, ~sampled)
 
-    # `optimal` runs two sequences, to be no dearer than Boole, so each spends half of the doubt.
+    # `optimal` runs two sequences, its own and Boole's, so each spends half of 1 - confidence.
     confidence = 1 - (1 - problem.confidence) / 2
     require_samples(problem.constraints, confidence, problem.confidence)
-    levels = np.ones(len(sampled))
     if not sampled.all():
-        levels = adaptive_search(problem, family, ceiling, timed, ~sampled).levels
-    rungs = [np.where(sampled, rung, levels) for rung in ladder[ladder <= ceiling * (1 + ROUNDING)]]
-    passed, last = _fixed_sequence_test(problem, family, rungs, sampled, confidence, timed)
+        levels = _adaptive_search(problem, family, ceiling, ~sampled).levels
+    rungs = [np.where(sampled, rung, levels) for rung in _LADDER if rung <= ceiling]
+    passed, last = _fixed_sequence_test(problem, family, rungs, sampled, confidence)
 
     # Every rung that passed is certified for the samples; the others' risks are measured anew.
     for back in (2**k for k in range(len(passed).bit_length())):
@@ -129,12 +86,11 @@ def calibrate(
     return last
 
 
-def adaptive_search(
-    problem: Gauge, family: Family, ceiling: float, timed: bool, searched: np.ndarray | None = None
+def _adaptive_search(
+    problem: ChanceProblem, family: Family, ceiling: float, searched: np.ndarray
 ) -> Calibrated:
     """Certify a solution, and aim the next by what was found. Only `searched` risks are read."""
     levels = np.ones(len(problem.constraints))
-    searched = levels > 0 if searched is None else searched
     low, high = np.zeros(len(levels)), np.full(len(levels), np.inf)
     best: Calibrated | None = None
     failure: Calibrated | None = None
@@ -146,14 +102,14 @@ def adaptive_search(
                 raise
             return replace(best, finished=False)
         if point.found:
+            if best and problem.cost(point) >= problem.cost(best.point):
+                return best
             estimates = problem.certify(point)
             holds = holding(problem, estimates) | ~searched
             tried = Calibrated(point, levels, estimates, bool(holds.all()))
             if not tried.holds:
                 # Between an infeasible level and an unsafe one, "infeasible" is the true answer.
                 failure = failure if failure and not failure.point.found else tried
-            elif best and problem.cost(point) >= problem.cost(best.point):
-                return best
             else:
                 best = tried
             spent, step = _aim(problem, estimates)
@@ -161,16 +117,15 @@ def adaptive_search(
             low, high = np.where(holds, levels, low), np.where(holds, high, levels)
             stale = low >= high  # noise, or another constraint's move, has undone the bracket
             low, high = np.where(stale & ~holds, 0.0, low), np.where(stale & holds, np.inf, high)
-            if best and np.all(done | (high < low * _RESOLUTION)):
+            if best and np.all(done | (high < low * (1 + problem.precision))):
                 return best
         else:
             failure = Calibrated(point, levels)
-            late = point.status == "limit" and problem.out_of_time
-            if best or late or point.status not in _TOO_TIGHT or np.all(levels >= ceiling):
-                return replace(best or failure, finished=not late)
-            low, done, step = levels, levels >= ceiling, np.full(len(levels), 1.5)
-        if (timed or best) and problem.out_of_time:
-            return replace(best or failure or tried, finished=False)
+            if best or point.status not in _TOO_TIGHT or np.all(levels >= ceiling):
+                return best or failure
+            low, done, step = levels, levels >= ceiling, np.full(len(levels), 2.0)
+        if best and problem.out_of_time:
+            return replace(best, finished=False)
         proposal = np.minimum(levels * step, ceiling)
         inside = (low < proposal) & (proposal < high)
         halfway = np.sqrt(low * np.minimum(high, ceiling))
@@ -178,24 +133,23 @@ def adaptive_search(
     return best or failure or tried
 
 
-def _aim(problem: Gauge, estimates: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+def _aim(problem: ChanceProblem, estimates: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
     """Whether each epsilon is as good as spent, and the factor on its level that would spend it."""
     epsilon = np.array([rows.epsilon for rows in problem.constraints])
     risk, upper, certain = np.array([[e.risk, e.upper, e.certain] for e in estimates]).T
-    width = upper - risk
-    spent = upper + 1.5 * width >= epsilon * (1 - problem.precision / 4)
     # The next bound has noise of its own, and should still fall inside epsilon.
-    reach = np.maximum(np.minimum(upper + 0.7 * width, certain), 1e-300)
-    return spent, np.clip(epsilon * (1 - problem.precision / 10) / reach, 1 / 8, 4)
+    noise = np.minimum(upper - risk, certain - upper)
+    slack = np.maximum(noise, problem.precision * epsilon / 10)
+    step = epsilon / (upper + slack / 2)
+    return upper + 2 * slack >= epsilon, np.clip(step, 1 / _CEILING, _CEILING)
 
 
 def _fixed_sequence_test(
-    problem: Certifier,
+    problem: ChanceProblem,
     family: Family,
     rungs: Sequence[np.ndarray],
     sampled: np.ndarray,
     confidence: float,
-    timed: bool,
 ) -> tuple[list[Calibrated], Calibrated]:
     """Test solutions in a fixed order, safest first. Returns those that passed, and the last tried.
 
@@ -226,12 +180,12 @@ def _fixed_sequence_test(
             passed.append(Calibrated(point, levels, shown, True))
             if not problem.binds(point)[sampled].any():
                 break
-        if (timed or passed) and problem.out_of_time:
+        if passed and problem.out_of_time:
             return passed, replace(last, finished=False)
     return passed, last
 
 
-def require_samples(constraints: Sequence[Target], needed_at: float, confidence: float) -> None:
+def require_samples(constraints: Sequence[Rows], needed_at: float, confidence: float) -> None:
     """Refuse samples too few to show epsilon at the confidence `needed_at`, even if none fails."""
     for rows in constraints:
         needed = fewest_draws(rows.epsilon, needed_at)

@@ -98,7 +98,8 @@ class ChanceProblem:
         other = copy.copy(self)
         other.constraints = list(self.constraints)
         other.constraints[number] = replace(self.constraints[number], epsilon=epsilon)
-        vars(other).update(memory={}, _attempts=0)
+        # Its answer is only advice, so its certificates spend nothing of this solve's.
+        vars(other).update(memory={}, _attempts=0, budget=Budget(confidence=self.confidence))
         return other
 
     def binds(self, point: Point) -> np.ndarray:
@@ -157,11 +158,16 @@ class ChanceProblem:
         """
         return self.hold_with(self.tightenings(spread), row_epsilon)
 
-    def tightenings(self, spread: str = "exact", *, cones: bool = True) -> list[Tightening]:
-        """A restriction for each constraint, which holds its rows at their means until aimed."""
+    def tightenings(
+        self, spread: str = "exact", *, cones: bool = True, of: Sequence[Rows] | None = None
+    ) -> list[Tightening]:
+        """A restriction for each constraint, which holds its rows at their means until aimed.
+
+        `of` replaces the constraints, by the same rows under other distributions.
+        """
         start, found = self.program.start_outputs(), []
         costly = "nonlinear" in self.program.needs  # so that fewer, larger rounds are better
-        for rows, first in zip(self.constraints, self.proposed, strict=True):
+        for rows, first in zip(of or self.constraints, self.proposed, strict=True):
             if first is None and costly and len(rows) * rows.width <= _CONE_ENTRIES / 10:
                 first = np.arange(len(rows))
             found.append(

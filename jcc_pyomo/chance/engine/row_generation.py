@@ -11,6 +11,11 @@ import numpy as np
 from jcc_pyomo.chance.matrices import assemble
 from jcc_solvers import Cone, Extension, Solution
 
+#: Up to this many rows are all given to the solver from the start; more are added in such batches.
+BATCH = 64
+#: A row with less slack than this many standard deviations is at its limit.
+AT_LIMIT = 1e-3
+
 
 class RowGenerator(Protocol):
     """The deterministic stand-in for one joint constraint."""
@@ -37,6 +42,10 @@ class ConstraintPart:
     row_duals: np.ndarray | None
     cone_duals: np.ndarray | None
     objective: float
+
+    def is_felt(self, force: np.ndarray) -> np.ndarray:
+        """Which of these shadow prices are more than a solver's rounding."""
+        return force > max(1e-4 * force.max(initial=0.0), 1e-8 * abs(self.objective), 1e-13)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jcc_pyomo.chance.compile.rows import PAD, Rows, RowValues
 from jcc_pyomo.chance.distributions.covariance import times, whiten
-from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
+from jcc_pyomo.chance.engine.row_generation import AT_LIMIT, BATCH, ConstraintPart, Enforcement
 from jcc_pyomo.chance.matrices import (
     Matrix,
     assemble,
@@ -28,8 +28,6 @@ from jcc_solvers import Cone, Extension
 
 SPREADS = ("exact", "sum")
 
-#: Up to this many rows are all given to the solver from the start; more are added in such batches.
-_BATCH = 64
 #: After this many rounds the pad grows, which ends slowly converging cuts at a small cost.
 _PATIENCE = 30
 #: Rounds after which rows are taken to be violated in turn, and not by chance.
@@ -105,7 +103,7 @@ class Tightening:
         self._typical = np.where(usual > 0, np.maximum(usual, _LEAST * unit), unit)
         self._typical = np.maximum(self._typical, _LEAST * limits)
         if first is None:
-            first = np.arange(len(rows) if len(rows) <= _BATCH else 0)
+            first = np.arange(len(rows) if len(rows) <= BATCH else 0)
         self.include(first)
 
     def values(self, w: np.ndarray) -> RowValues:
@@ -149,12 +147,12 @@ class Tightening:
         least = self._backoff[again] + 1e-5 * values.allowance[again]  # enough to outgrow rounding
         self._backoff[again] += np.maximum(2 * excess[again], least)
         violated = violated[~broken]
-        batch = max(_BATCH, int(self.present.sum()))
+        batch = max(BATCH, int(self.present.sum()))
         if len(violated) > batch:
             depth = excess[violated] / self._scales(violated)
             violated = violated[np.argsort(-depth, kind="stable")[:batch]]
         self._generate(violated)
-        # A participation factor flees to the next row that is missing, and such rows are cheap.
+        # The solver shifts participation to any unit whose rows it lacks, so give it all of them.
         simple = self.rows.variance_varies & ~self.rows.is_conic
         if self._rounds > _HOPS and simple[violated].any():
             self.include(np.flatnonzero(simple))
@@ -256,12 +254,11 @@ class Tightening:
             moved = self.shift_limits.amounts(share.aux)
             k[index] += moved / np.where(values.std[index] > 0, values.std[index], np.inf)
         slack = values.margin - k * values.std
-        binding = slack <= (1e-3 + self.tolerance) * values.std + 100 * values.allowance
+        binding = slack <= (AT_LIMIT + self.tolerance) * values.std + 100 * values.allowance
         price = self._prices(share)
         if price is None:
             return Enforcement(self.present.copy(), binding, None, k)
-        force = price * self._typical
-        binding &= force > max(1e-4 * force.max(initial=0.0), 1e-8 * abs(share.objective), 1e-13)
+        binding &= share.is_felt(price * self._typical)
         return Enforcement(self.present.copy(), binding, price * values.std * binding, k)
 
     def _prices(self, share: ConstraintPart) -> np.ndarray | None:

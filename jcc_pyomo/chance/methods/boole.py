@@ -70,7 +70,7 @@ def solve_boole(problem: ChanceProblem, tightenings: Sequence[Tightening]) -> Ou
         point, estimates, finished = problem.hold_with(tightenings, list(shares)), None, True
     else:
         found = calibrate(
-            problem, lambda level: problem.hold_with(tightenings, list(level * shares)), ceiling=1.0
+            problem, lambda level: problem.hold_with(tightenings, list(level * shares))
         )
         point, estimates, shares = found.point, found.estimates, found.levels * shares
         finished = found.finished

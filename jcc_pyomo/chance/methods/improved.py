@@ -21,6 +21,8 @@ from jcc_pyomo.risk.overlap import Overlap, estimate_overlap
 #: A row that was left out comes back once its risk is this much of Boole's epsilon / n.
 _MATTERS = 0.05
 _MAX_ITERATIONS = 10
+#: The draws behind an estimate of the overlap, or of the risk of a row that was left out.
+_DRAWS = 10_000
 #: The iteration ends when epsilon_i would grow by less than this share.
 _GAIN = 0.005
 
@@ -28,7 +30,7 @@ _GAIN = 0.005
 @dataclass(frozen=True, kw_only=True)
 class _OverlapSettings:
     spread: str = "exact"
-    draws: int = 10_000
+    draws: int = _DRAWS
     max_order: int | None = None
     time_limit: float | None = None
 
@@ -97,7 +99,7 @@ class ImprovedBoole(_OverlapSettings):
                 return best
             return screen.hold(lambda: np.maximum(levels * shares, floor))[0]
 
-        found = calibrate(problem, family, ceiling=1.0)
+        found = calibrate(problem, family)
         if not found.point.found:
             return Outcome(found.point)
         row_epsilon = screen.row_epsilon(found.point, np.maximum(found.levels * shares, floor))
@@ -254,5 +256,5 @@ class _Screen:
             return np.zeros(len(rows))
         if rows.law.tail is not None:
             return rows.law.tail.sf(rows.values(w).z_scores) * ~active
-        sampling = replace(self.problem.sampling(number, TUNING), draws=10_000)
+        sampling = replace(self.problem.sampling(number, TUNING), draws=_DRAWS)
         return rows.law.tuning_risk(*rows.exposure(w), sampling).row_risk * ~active

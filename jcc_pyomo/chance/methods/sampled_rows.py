@@ -14,13 +14,17 @@ from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete
 from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
-from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement, Point
+from jcc_pyomo.chance.engine.row_generation import (
+    AT_LIMIT,
+    BATCH,
+    ConstraintPart,
+    Enforcement,
+    Point,
+)
 from jcc_pyomo.chance.matrices import Matrix, scale_rows
 from jcc_pyomo.risk.sampling import CHUNK_ENTRIES
 from jcc_solvers import Extension
 
-#: Up to this many rows are all given to the solver from the start; more are added in such batches.
-BATCH = 64
 #: The most numbers that one constraint's samples may hold: 0.8 GB.
 _MAX_ENTRIES = 10**8
 #: The samples added at once for a row whose worst sample depends on the solution.
@@ -62,12 +66,11 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
 
 def pair_forces(given: Extension, share: ConstraintPart, n: int | None = None) -> np.ndarray:
     """The shadow price of each of the first n rows that binds, or 1 without duals; else 0."""
-    tight = (given.upper - given.matrix @ np.concatenate([share.w, share.aux]))[:n] <= 1e-3
+    tight = (given.upper - given.matrix @ np.concatenate([share.w, share.aux]))[:n] <= AT_LIMIT
     if share.row_duals is None:
         return 1.0 * tight
     force = share.row_duals[:n]
-    least = max(1e-4 * force.max(initial=0.0), 1e-8 * abs(share.objective), 1e-13)
-    return force * (tight & (force > least))
+    return force * (tight & share.is_felt(force))
 
 
 class SampledRows:

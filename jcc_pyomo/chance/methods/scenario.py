@@ -52,7 +52,7 @@ class Scenario:
         counts = self._counts(problem, variables)
         restrictions = holding_all(problem, [draw(problem, *pair) for pair in enumerate(counts)])
         point = explained(problem, problem.solve(restrictions), restrictions)
-        if not point.found:
+        if not point.found or problem.draft:
             return Outcome(point)
 
         obstacle = _obstacle(problem, point.status)

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from jcc_pyomo import checks
 from jcc_pyomo.chance import Empirical, FactorCovariance, Gaussian, Sampler
-from jcc_pyomo.chance.distributions import Law
+from jcc_pyomo.chance.distributions.base import GaussianCore, Law
+from jcc_pyomo.chance.distributions.covariance import colour, width
+from jcc_pyomo.chance.distributions.parametric import standardise
+from jcc_pyomo.chance.distributions.sampled import OWN_SEED, PILOT_DRAWS
 from jcc_pyomo.opf.model.entry_labels import Entries, checked_correlation
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.recourse import State
+from jcc_pyomo.risk.sampling import Estimate, Sampling
+from jcc_pyomo.risk.tails import NORMAL
 
 #: A bound this many standard deviations away cuts one draw in 10^9, which no certificate can see.
 _OUT_OF_REACH = 6.0
@@ -25,23 +30,53 @@ _ABOVE_RATING = 1.02
 class ClippedGaussian(Sampler):
     """A Gaussian whose entries stop at their bounds, as an inverter's output does at its rating."""
 
-    def __init__(
-        self, gaussian: Gaussian, sd: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> None:
-        super().__init__(partial(_clipped, gaussian, low, high))
+    def __init__(self, gaussian: Gaussian, low: np.ndarray, high: np.ndarray) -> None:
+        self.draw = partial(_clipped, gaussian, low, high)
+        # A standard normal passes a bound at z by pdf(z) - z * sf(z) on average.
+        z = _z_scores_of_bounds(gaussian, low, high)
+        z[np.isinf(z)] = np.nan
+        below, above = np.nan_to_num(NORMAL.pdf(z) - z * NORMAL.sf(z))
+        self.mean = gaussian.mean + np.sqrt(gaussian.covariance.variances) * (below - above)
 
-        def overshoot(margin: np.ndarray) -> np.ndarray:
-            z = np.clip(np.divide(margin, sd, out=np.zeros(len(sd)), where=sd > 0), -40, 40)
-            return sd * (stats.norm.pdf(z) - z * stats.norm.sf(z))
+    @cached_property
+    def tuning(self) -> np.ndarray:  # type: ignore[override]
+        """The pilot draws, which a solve that searches under the Gaussian never needs."""
+        return self.sample(PILOT_DRAWS, np.random.default_rng(OWN_SEED))
 
-        centre = gaussian.mean
-        self.mean = centre + overshoot(centre - low) - overshoot(high - centre)
+    @cached_property
+    def gaussian_core(self) -> GaussianCore:
+        """The Gaussian, and Boole's bound on the probability that some entry is clipped."""
+        gaussian, low, high = cast(partial, self.draw).args
+        return GaussianCore(gaussian, NORMAL.sf(_z_scores_of_bounds(gaussian, low, high)).sum())
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return n independent draws, shape (n, dimension)."""
+        return self.draw(rng, n)
+
+    def risk(self, rows: np.ndarray, room: np.ndarray, sampling: Sampling) -> Estimate:
+        """Where clipping is rare enough, the Gaussian's risk, with that added to its bound."""
+        gaussian, clipped = self.gaussian_core
+        if clipped > sampling.relative_width * sampling.epsilon / 2:
+            return super().risk(rows, room, sampling)
+        found = gaussian.risk(rows, room + rows @ (self.mean - gaussian.mean), sampling)
+        upper, certain = (min(bound + clipped, 1.0) for bound in (found.upper, found.certain))
+        return replace(found, upper=upper, certain=certain)
+
+
+def _z_scores_of_bounds(gaussian: Gaussian, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """How many standard deviations each entry is above `low`, and below `high`: shape (2, d)."""
+    margins = np.array([gaussian.mean - low, high - gaussian.mean])
+    return standardise(margins, np.sqrt(gaussian.covariance.variances))
 
 
 def _clipped(
     gaussian: Gaussian, low: np.ndarray, high: np.ndarray, rng: np.random.Generator, n: int
 ) -> np.ndarray:
-    return np.clip(gaussian.sample(n, rng), low, high)
+    # NumPy is faster along long axes, so each entry's draws lie side by side.
+    normals = rng.standard_normal((width(gaussian.covariance), n)).T
+    draws = colour(gaussian.covariance, normals)
+    draws += gaussian.mean
+    return np.clip(draws, low, high, out=draws)
 
 
 class PointForecast:
@@ -85,7 +120,7 @@ class PointForecast:
         low, high = np.tile(self._low, self._steps), np.tile(self._high, self._steps)
         if (np.minimum(centre - low, high - centre) >= _OUT_OF_REACH * sd).all():
             return law
-        return ClippedGaussian(law, sd, low, high)
+        return ClippedGaussian(law, low, high)
 
     def with_past_errors(self, forecasts: Any, outcomes: Any, nearest: int | None) -> Law:
         """The point forecast plus each past error, as samples."""

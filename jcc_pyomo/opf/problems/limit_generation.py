@@ -11,38 +11,48 @@ Where the rows only approximate a truth, as under AC, its draws go through all l
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 
 from jcc_networks.transmission.generating_units import named
 from jcc_pyomo.chance import as_method
 from jcc_pyomo.chance.compile.model_cache import set_caveat
+from jcc_pyomo.chance.distributions import Law
+from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
+from jcc_pyomo.chance.engine.restoring import restored_on_error
 from jcc_pyomo.chance.methods.base import Outcome
+from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.single_solve import SolveSettings, solve_once
+from jcc_pyomo.deadline import OutOfTime
 from jcc_pyomo.opf.model.formulation import Formulation
+from jcc_pyomo.opf.model.physics import Physics
 from jcc_pyomo.opf.physics.transmission.network import UNMONITORED, NetworkRows
 from jcc_pyomo.opf.physics.transmission.unmonitored import UnmonitoredLimits, points_of
 from jcc_pyomo.opf.problems.grid_truth import GridTruth
 from jcc_pyomo.opf.results.dispatch import Dispatch
 from jcc_pyomo.opf.results.transmission import TransmissionDispatch
-from jcc_pyomo.risk.certificate import ROUNDING, Certificate, binomial_upper
+from jcc_pyomo.risk.certificate import ROUNDING, Certificate, GuaranteeKind, binomial_upper
 from jcc_pyomo.risk.tails import NORMAL
 
 #: Relaxations converge in 2 to 10 passes, and the method mostly needs one.
 _RELAXATIONS, _ATTEMPTS = 25, 6
 #: The shares of epsilon kept back for unmonitored limits, if their risk is computed or sampled.
 _KEPT_COMPUTED, _KEPT_SAMPLED = 0.001, 0.01
-#: The share of 1 - confidence that the bounds on their sampled risk spend together.
-_DOUBT = 0.06
-#: The share of it that the first attempt spends on held-out samples.
-_FIRST = 0.7
+#: The share of what is left of 1 - confidence that an attempt spends. The bound on the unmonitored
+#: limits then takes the opposite share of the rest.
+_ATTEMPT = 0.8
 #: The sample would hold this many violations at the risk kept back, so a few do not fail it.
 _EXPECTED = 12
 #: The standard deviations by which a joint constraint may move a normal row beyond its relaxation.
 #: Limits further away than that are not worth compiling the model again.
 _TIGHTENING = 2.5
+#: The share of the overtime that the solves may use. The rest is for the unmonitored limits.
+_SOLVING = 0.5
 _STREAM = 0x5C2EE
 _EFFORT = ("iterations", "solver_iterations", "setup_seconds", "solve_seconds")
 
@@ -54,7 +64,7 @@ class _EachRowAlone:
     name: ClassVar[str] = "each_row_alone"
     promises: ClassVar[bool] = False
 
-    def solve(self, problem: Any) -> Outcome:
+    def solve(self, problem: ChanceProblem) -> Outcome:
         return Outcome(problem.hold([min(rows.epsilon, 0.5) for rows in problem.constraints]))
 
 
@@ -70,7 +80,12 @@ class LimitGeneration:
     """One solve of a problem with a transmission network. It changes the model's rows."""
 
     def __init__(
-        self, formulation: Formulation, physics: Any, law: Any, settings: SolveSettings, truth: Any
+        self,
+        formulation: Formulation,
+        physics: Physics,
+        law: Law,
+        settings: SolveSettings,
+        truth: object,
     ) -> None:
         if truth is not None or settings.active is not None:
             raise ValueError(
@@ -81,18 +96,21 @@ class LimitGeneration:
         self.settings, self.epsilon = settings, formulation.epsilon
         self.network: NetworkRows = formulation.model.transmission.rows
         self.groups = [g for g in self.network.groups if formulation.rows[g].constraint.active]
-        self._solves: list[Any] = []
-        self._converged, self._attempts = False, 0
+        self._solves: list[Result | Dispatch] = []
+        self._converged = False
 
     def run(self) -> TransmissionDispatch:
         """The dispatch, with certificates that cover every limit."""
         network, fleet = self.network, self.network.fleet
-        if network.start(self.epsilon.get(fleet.group, min(self.epsilon.values()))):
-            self._redeclare()
-        caveat = set_caveat(self.formulation.model, "")
-        try:
-            dispatch = self._solve(self._relax())
-            if dispatch.has_point and network.injections.controlled and fleet.given is None:
+        with self._restoring():
+            if network.start(self.epsilon.get(fleet.group, min(self.epsilon.values()))):
+                self._redeclare()
+            others = None
+            with self.settings.budget.overtime(_SOLVING / 2), suppress(OutOfTime):
+                others = self._relax()
+            dispatch = self._solve(others)
+            bilinear = network.injections.controlled and fleet.given is None
+            if dispatch.has_point and bilinear and not self._must_keep(dispatch):
                 # The tangent of participation times curtailment is exact once the first is fixed.
                 schedule, others = network.schedule(), self._unmonitored()
                 fleet.fix_participation(schedule.participation)
@@ -100,10 +118,33 @@ class LimitGeneration:
                 self._redeclare()
                 dispatch = self._solve(others)
             return self._with_tables(dispatch)
+
+    @contextmanager
+    def _restoring(self) -> Iterator[None]:
+        """Undo what a solve sets in the model; after an exception, also its rows and values."""
+        model, network = self.formulation.model, self.network
+        limits, monitored = list(network.limits), network.block.monitored
+        caveat = set_caveat(model, "")
+        try:
+            with restored_on_error(model):
+                yield
+        except BaseException:
+            if network.block.component("monitored") is not monitored:
+                network.limits = limits
+                self._redeclare()
+                for variables in monitored.component_objects(pyo.Var):
+                    declared = network.block.monitored.component(variables.local_name)
+                    declared.set_values(variables.extract_values())
+            raise
         finally:
-            set_caveat(self.formulation.model, caveat)
-            fleet.fix_participation(fleet.given)
+            set_caveat(model, caveat)
+            network.fleet.fix_participation(network.fleet.given)
             self.formulation.epsilon = self.epsilon
+
+    def _must_keep(self, dispatch: Dispatch) -> bool:
+        """Whether the dispatch is certified, and another solve might not end in time."""
+        budget = self.settings.budget
+        return dispatch.ok and budget.elapsed > budget.seconds_left
 
     def _relax(self) -> UnmonitoredLimits | None:
         """Solve relaxations until they violate no limit. Returns the last one's other limits."""
@@ -129,29 +170,31 @@ class LimitGeneration:
                 network.limits = list(others.sets)
                 self._redeclare()
             self._converged = not far
-            if not far and margin >= least:
+            if (not far and margin >= least) or self.settings.budget.out_of_time:
                 break
         return others
 
     def _solve(self, others: UnmonitoredLimits | None) -> Dispatch:
         """Run the method, again with more limits for as long as the others risk too much."""
-        network, confidence = self.network, self.settings.confidence
+        network, budget = self.network, self.settings.budget
         bounded = self.settings.method.promises and self.formulation.indexing.exact
         kept = self._kept_back(others) if bounded else 0.0
         for left in reversed(range(_ATTEMPTS)):
             self.formulation.epsilon = {g: self.epsilon[g] * (1 - kept) for g in self.groups}
-            doubt = _DOUBT * (1 - confidence) * (kept == _KEPT_SAMPLED)
-            settings = self._settings(confidence=self._confidence_of_attempt() + doubt)
-            dispatch = GridTruth(self.formulation, self.physics, self.law, settings).solve()
+            settings = self._settings(budget=budget.part(_ATTEMPT))
+            if bounded:  # its certificates are only a part of those that are reported
+                settings = replace(settings, confidence=settings.budget.confidence(1))
+            with budget.overtime(_SOLVING):
+                dispatch = GridTruth(self.formulation, self.physics, self.law, settings).solve()
             self._solves.append(dispatch)
             if not dispatch.has_point:
                 break
             others = self._unmonitored()
             if bounded:
-                dispatch, enough = self._bound(dispatch, others, kept, doubt / _ATTEMPTS)
+                dispatch, enough = self._bound(dispatch, others, kept)
             else:
                 dispatch, enough = self._check(dispatch, others)
-            if enough or not left:
+            if enough or not left or self._must_keep(dispatch):
                 break
             others.monitor_near()
             before, kept = kept, max(kept, self._kept_back(others)) if bounded else 0.0
@@ -160,14 +203,6 @@ class LimitGeneration:
             network.limits = list(others.sets)
             self._redeclare()
         return dispatch
-
-    def _confidence_of_attempt(self) -> float:
-        """Held-out samples serve every attempt, so the attempts share 1 - confidence."""
-        self._attempts += 1
-        if self.law.knowledge != "samples":
-            return self.settings.confidence
-        share = _FIRST if self._attempts == 1 else (1 - _FIRST) / 2 ** (self._attempts - 1)
-        return 1 - (1 - self.settings.confidence) * share
 
     def _kept_back(self, others: UnmonitoredLimits | None) -> float:
         """The share of epsilon for the unmonitored limits, by what they risk at a solution."""
@@ -182,14 +217,14 @@ class LimitGeneration:
         return _KEPT_COMPUTED if max(shares, default=0) < _KEPT_COMPUTED else _KEPT_SAMPLED
 
     def _bound(
-        self, dispatch: Dispatch, others: UnmonitoredLimits, kept: float, doubt: float
+        self, dispatch: Dispatch, others: UnmonitoredLimits, kept: float
     ) -> tuple[Dispatch, bool]:
         """Add the unmonitored limits' risk to the certificates, and say whether it fitted."""
         certificates, failed = {}, []
         for group, found in dispatch.risk.items():
             added = _AddedRisk()
             if group in self.groups:
-                added = self._added_risk(others, group, kept, doubt)
+                added = self._added_risk(others, group, kept)
             certificates[group] = self._joined(found, added, self.epsilon[group])
             if added.upper > kept * self.epsilon[group] and not certificates[group].holds:
                 failed.append(group)
@@ -199,22 +234,22 @@ class LimitGeneration:
             dispatch = dispatch.noted(note, status="uncertified")
         return dispatch, not failed
 
-    def _added_risk(
-        self, others: UnmonitoredLimits, group: str, kept: float, doubt: float
-    ) -> _AddedRisk:
+    def _added_risk(self, others: UnmonitoredLimits, group: str, kept: float) -> _AddedRisk:
         if kept == _KEPT_COMPUTED:
             risk = others.summed_risk(group)
             return _AddedRisk(risk, risk)
         violations, draws = self._sample(others, group)
         if kept == _KEPT_SAMPLED:
-            upper = binomial_upper(violations, draws, 1 - doubt)
+            upper = binomial_upper(violations, draws, self.settings.budget.spend(1 - _ATTEMPT))
             return _AddedRisk(violations / draws, upper, sampled=True)
         # Without such a point, a count over the monitored limits is the count over all.
         return _AddedRisk(violations / draws, float(violations > 0))
 
     def _joined(self, found: Certificate, added: _AddedRisk, epsilon: float) -> Certificate:
         upper = min(found.upper + added.upper, 1.0)
-        kind: Any = "exact" if found.kind == "exact" and not added.sampled else "confidence"
+        kind: GuaranteeKind = (
+            "exact" if found.kind == "exact" and not added.sampled else "confidence"
+        )
         return replace(
             found,
             epsilon=epsilon,
@@ -279,7 +314,7 @@ class LimitGeneration:
 
     def _settings(self, **changes: Any) -> SolveSettings:
         solver = "auto" if self.network.flow.starting else self.settings.solver
-        return replace(self.settings, solver=solver, **changes)
+        return replace(self.settings, solver=solver, screened=True, **changes)
 
 
 def _stands_for_others(found: Any) -> np.ndarray:

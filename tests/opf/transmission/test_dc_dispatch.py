@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pyomo.environ as pyo
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -229,3 +230,27 @@ def test_a_dispatch_describes_and_draws_itself():
     assert [label.get_text() for label in units.get_yticklabels()] == ["<b>$x_$", "dear"]
     widths = [bar.get_width() for bar in units.containers[1]]
     np.testing.assert_allclose(widths, [100 - 6 * Z, 100 + 6 * Z], atol=0.05)
+
+
+def test_an_interrupted_solve_leaves_the_rows_and_values_as_they_were():
+    class Interrupted:
+        name, promises = "interrupted", True
+
+        def solve(self, problem):
+            raise KeyboardInterrupt
+
+    def state():
+        return {v.name: v.value for v in problem.model.component_data_objects(pyo.Var)}
+
+    problem = opf.GeneratorDispatch(two_buses())
+    before = state()
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(WIND, Interrupted())
+    assert state() == before
+    assert problem.solve(WIND).cost == pytest.approx(4000, abs=0.01)
+
+
+def test_no_epsilon_is_advised_from_the_monitored_limits_alone():
+    dispatch = opf.GeneratorDispatch(two_buses()).solve(jcc.Gaussian(WIND.mean, [[200**2]]))
+    assert dispatch.status == "infeasible"
+    assert "least epsilon" not in dispatch.message

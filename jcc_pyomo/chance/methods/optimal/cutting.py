@@ -6,20 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
 from jcc_pyomo.chance.methods.optimal.allocation import Allocation, log, solve_allocated
-from jcc_pyomo.chance.methods.optimal.elliptical import TOLERANCE, EllipticalAllocation
+from jcc_pyomo.chance.methods.optimal.elliptical import NEAR, TOLERANCE, EllipticalAllocation
 from jcc_pyomo.chance.methods.optimal.master import Learned
 
 #: How often the master problem may be infeasible, as if badly linearised, before it is believed.
 _MISSES = 8
-#: With integers each round is dear, and the search ends this close to the master's optimum.
-_INTEGER_GAP = 1e-3
-#: Within this ratio of epsilon, the price of risk tells a solution's cost at epsilon.
-_NEAR = 1.15
 #: A warm start stands if its gap has grown by less than this share of what the margins cost.
 _WARM_GAP = 1e-3
 
@@ -33,8 +27,6 @@ class Candidate:
     #: Its solution at level 1, if that is known.
     point: Point | None
     by_master: bool = False
-    #: The level to try first, for each constraint.
-    level: np.ndarray | float = 1.0
 
 
 class CuttingPlanes:
@@ -65,7 +57,7 @@ class CuttingPlanes:
         return {number: each.master.learned for number, each in self.own.items()}
 
     def gap(self, point: Point) -> float:
-        """How much dearer than the last master problem a solution is."""
+        """How much more expensive than the last master problem a solution is."""
         return max(self._problem.cost(point) - self._floor, 0.0)
 
     def recall(self, cuts: dict[int, Learned], gap: float) -> None:
@@ -96,7 +88,7 @@ class CuttingPlanes:
                 each.learn(point.shares[n].w, point.held[n]) for n, each in self.own.items()
             ]
             cost = math.inf if elastic else self._expected_cost(point, risks)
-            last = Candidate(cost, point, level=self._first_level(risks))
+            last = Candidate(cost, point)
             shown = ", ".join(f"{risk:.4g}" for risk in risks.values())
             log.debug(
                 "optimal: round %d has objective %.8g, risk %s", number, point.objective, shown
@@ -109,10 +101,6 @@ class CuttingPlanes:
                 self.ending = ""
                 break
             best = min(best, last, key=lambda each: each.cost)
-            gap = best.cost - problem.cost(point)
-            if integer and number and not elastic and gap <= _INTEGER_GAP * abs(point.objective):
-                self.ending = ""
-                return [best]
             if number == self._rounds or problem.out_of_time or repeated or misses > _MISSES:
                 break
             point = solve_allocated(problem, self._allocations)
@@ -132,7 +120,8 @@ class CuttingPlanes:
                 return [Candidate(self._floor, point, by_master=True), best]
         candidates = [best] if best.point else []
         if point.found and not elastic:
-            cost = problem.cost(point) if integer and not self.ending else last.cost
+            # A master that has converged is the optimum, whatever a far solution's price promises.
+            cost = last.cost if self.ending else -math.inf
             candidates.insert(0, replace(last, cost=cost, by_master=True))
         return sorted(candidates, key=lambda each: each.cost)
 
@@ -141,14 +130,6 @@ class CuttingPlanes:
         held = [candidate.point.held[number] for number in self.own] if candidate.point else []
         pairs = [(each.shadow_price, each.multipliers) for each in held]
         return sum(float(price @ k) for price, k in pairs if price is not None and k is not None)
-
-    def _first_level(self, risks: dict[int, float]) -> np.ndarray:
-        """Where a risk is known to be above epsilon, a certificate would be wasted on level 1."""
-        levels = np.ones(len(self._allocations))
-        for number, risk in risks.items():
-            if 1 < (used := risk / self._problem.constraints[number].epsilon) < _NEAR:
-                levels[number] = self.own[number].certifiable / used
-        return levels
 
     def _least_risk(self) -> Point:
         generators = [
@@ -166,8 +147,8 @@ class CuttingPlanes:
         cost = problem.cost(point)
         for number, risk in risks.items():
             epsilon = problem.constraints[number].epsilon
-            if risk > epsilon * (_NEAR if number in prices else 1):
+            if risk > epsilon * (NEAR if number in prices else 1):
                 return math.inf
             certifiable = epsilon * self.own[number].certifiable
-            cost += prices.get(number, 0.0) * epsilon * math.log(max(risk / certifiable, 1 / _NEAR))
+            cost += prices.get(number, 0.0) * epsilon * math.log(max(risk / certifiable, 1 / NEAR))
         return cost

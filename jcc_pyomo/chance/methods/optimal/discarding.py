@@ -13,7 +13,8 @@ import numpy as np
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point, RowGenerator
 from jcc_pyomo.chance.methods.optimal.allocation import Allocation, log, solve_allocated
-from jcc_pyomo.chance.methods.optimal.exchange import can_start_empty, exchange, exchange_budget
+from jcc_pyomo.chance.methods.optimal.binary_cuts import BinaryCuts, cuts_pay
+from jcc_pyomo.chance.methods.optimal.exchange import exchange, exchange_budget
 from jcc_pyomo.chance.methods.optimal.points import PointAllocation
 from jcc_pyomo.chance.methods.optimal.staircase import Staircase, Window
 
@@ -23,6 +24,8 @@ _EXACT_GAP, _SAMPLE_GAP = 5e-4, 5e-3
 _WORK = 1000
 #: Each pass centres the windows, and the rows' directions, on the last one's solution.
 _PASSES = 4
+#: Cuts on binary variables close in slowly. Within this share of their bound, a solution will do.
+_BINARY_GAP = 0.15
 
 
 @dataclass(eq=False)
@@ -50,19 +53,40 @@ def choose_points(
     problem: ChanceProblem, allocations: Sequence[Allocation], effort: int
 ) -> Discarded:
     """Improve every `PointAllocation`, with the other allocations as they stand."""
-    search = _BranchAndBound(problem, allocations, effort)
-    own, found = search.own, search.found
-    solves = exchange_budget(problem, own, 4 * effort)
-    start = found.point
-    # Rows that fail together leave the relaxation nothing to divide: exchange does as well.
-    greedy = start is not None and all(
-        each.exact
-        and each.varies
-        and can_start_empty(each, solves)
-        and each.fail_together(start.shares[each.number].w)
-        for each in own
-    )
-    for number in range(0 if greedy else _PASSES):
+    own = [each for each in allocations if isinstance(each, PointAllocation)]
+    if not all(each.varies and cuts_pay(problem, each.number, each.points) for each in own):
+        return _by_safety_factors(problem, allocations, own, effort)
+    cuts = [BinaryCuts(problem, each.number, each.points, each.mass, effort) for each in own]
+    found = None
+    for _ in range(_PASSES):
+        for each, generator in zip(own, cuts, strict=True):
+            each.cuts = generator
+        point = solve_allocated(problem, allocations)
+        if point.found and all(e.cuts.is_safe(point.shares[e.number].w) for e in own if e.cuts):
+            return Discarded(point)
+        # The cuts have only a bound so far. Safety factors give a solution, which may be near it.
+        for each in own:
+            each.cuts = None
+        found = found or _by_safety_factors(problem, allocations, own, effort)
+        if not point.found or problem.out_of_time:
+            break
+        gap = problem.cost(found.point) - problem.cost(point) if found.point else math.inf
+        found.converged = gap <= _BINARY_GAP * abs(point.objective)
+        if found.converged:
+            break
+    return found or Discarded()
+
+
+def _by_safety_factors(
+    problem: ChanceProblem,
+    allocations: Sequence[Allocation],
+    own: Sequence[PointAllocation],
+    effort: int,
+) -> Discarded:
+    search = _BranchAndBound(problem, allocations, own, effort)
+    found = search.found
+    solves = exchange_budget(problem, own, _PASSES * effort)
+    for number in range(_PASSES):
         before = search.cost
         whole = search.run(narrow=number > 0)
         varies = any(each.varies for each in own)
@@ -85,10 +109,14 @@ def choose_points(
 
 class _BranchAndBound:
     def __init__(
-        self, problem: ChanceProblem, allocations: Sequence[Allocation], effort: int
+        self,
+        problem: ChanceProblem,
+        allocations: Sequence[Allocation],
+        own: Sequence[PointAllocation],
+        effort: int,
     ) -> None:
         self._problem, self._allocations, self._effort = problem, allocations, effort
-        self.own = [each for each in allocations if isinstance(each, PointAllocation)]
+        self.own = own
         self._tightenings = problem.tightenings()
         self.found, self.cost, self.gap = Discarded(), math.inf, 0.0
         self._best = [(each.w, each.discarded) for each in self.own]
@@ -176,8 +204,6 @@ class _BranchAndBound:
             margins_cost += held.shadow_price @ np.maximum(held.multipliers, 1.0)
             dual = part.row_duals[-1] if stairs.tightening.shift_limits else 0.0
             self.found.prices.setdefault(each.number, float(dual) / each.rows.epsilon)
-        if math.isinf(margins_cost):
-            margins_cost = abs(point.objective) / 5
         share = _EXACT_GAP if all(each.exact for each in self.own) else _SAMPLE_GAP
         self.gap = share * min(margins_cost, abs(point.objective)) + 1e-9 * abs(point.objective)
 

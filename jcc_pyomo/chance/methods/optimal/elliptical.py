@@ -10,28 +10,27 @@ import numpy as np
 from scipy import special
 
 from jcc_pyomo.chance.distributions.covariance import colour, width
+from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
 from jcc_pyomo.chance.engine.tightening import LimitShift, Tightening
 from jcc_pyomo.chance.matrices import Matrix
+from jcc_pyomo.chance.methods.optimal.allocation import LOOSE
 from jcc_pyomo.chance.methods.optimal.master import Master
 from jcc_pyomo.risk.quadrature import equal_rows, exact_slopes, probes
-from jcc_pyomo.risk.sampling import Sampling
-from jcc_pyomo.risk.tails import NormalTail, StudentTail, Tail
-from jcc_pyomo.risk.union import Slopes, material_rows, rough_risk, union_risk, union_slopes
+from jcc_pyomo.risk.tails import NormalTail, StudentTail
+from jcc_pyomo.risk.union import Slopes, union_slopes
 from jcc_solvers import Extension
 
 #: In a constraint with more rows than this, rows far from their limits are left out of the cuts.
 _FEW_ROWS = 128
 #: The accepted distance from the boundary, as a share of the rows' margins.
 TOLERANCE = 0.004
-#: The relative standard error of a risk that a draft is scaled by.
-_CHECKED = 0.006
 #: The accepted change in the standard deviations since they were linearised.
 _DRIFT = 0.02
-#: After this many rounds the tolerances widen, as what is left is mostly noise.
-_PATIENCE = 12
-#: The risk is measured at each solution anyway, so cuts need only come this close to the cones.
-_LOOSE = 2e-3
+#: The draws for each row's exposure, and the most for all rows together.
+_DRAWS_PER_ROW, _MOST_DRAWS = 128, 20_000
+#: Within this ratio of epsilon, the joint risk is close to its tangent.
+NEAR = 1.15
 #: Rows whose directions differ by less than this, a solver's accuracy, share a safety factor.
 _PARALLEL = 1e-5
 
@@ -63,63 +62,44 @@ class EllipticalAllocation:
     hazard : float
         The fall in joint risk if every row had one more standard deviation of margin.
     is_modelled : bool
-        Whether the master has a cut for each group that binds, and no stale one. Its next solution
-        then has about the risk that it plans.
+        Whether the master has a cut for each group that binds. Its next solution then has about
+        the risk that it plans.
     certifiable : float
         About the share of epsilon that a certificate will allow, at which the master aims.
     """
 
-    def __init__(self, tightening: Tightening, tail: Tail, sampling: Sampling, draft: bool) -> None:
-        self.tightening, self.rows, self._sampling = tightening, tightening.rows, sampling
-        self._draft, self.master = draft, Master(tightening, tail)
+    def __init__(self, problem: ChanceProblem, number: int, tightening: Tightening) -> None:
+        self.number, self.tightening, self.rows = number, tightening, tightening.rows
+        self._sampling, self._draft = problem.sampling(number, TUNING), problem.draft
+        tail, stated = self.rows.law.tail, problem.constraints[number].law
+        assert tail is not None
+        self.master = Master(tightening, tail)
+        # A solution that is safe under the stated distribution has at most this risk under `tail`.
+        core = stated.gaussian_core
+        self._most_risk = self.rows.epsilon + (core.differing if core else 0.0)
+        self._is_stand_in = core is not None
         self._tail, self._epsilon = tail, self.master.epsilon
-        # The larger epsilon is, the more of the margins a relative error in the risk stands for.
-        self._care = min(max((2 / max(float(self.master.z_least), 0.1)) ** 2, 1), 12)
         self._adopted: np.ndarray | None = self.master.centre
         self._seen: _View | None = None
-        self._middle = np.full(len(self.rows), np.nan)
         self._planes: list[tuple[np.ndarray, float]] = []
-        self._rounds, self._restarted, self.hazard = 0, False, 0.0
+        self._rounds, self.hazard = 0, 0.0
         self.certifiable, self.is_modelled = 1.0, False
-        tightening.tolerance = _LOOSE
+        tightening.tolerance = LOOSE
 
     @property
     def is_convex(self) -> bool:
         """Whether the safe solutions are known to form a convex set in w."""
         spherical = isinstance(self._tail, NormalTail | StudentTail)
-        return spherical and self.rows.epsilon <= 0.5 and not self.rows.variance_varies.any()
+        return spherical and self._most_risk <= 0.5 and not self.rows.variance_varies.any()
 
-    def tuning_risk(self, w: np.ndarray, *, rough: bool = False) -> float:
-        if not rough:
-            if (view := self._view(w)).slopes is None:
-                return 0.0
-            self.hazard = float(view.slopes.exposure @ self._tail.pdf(view.z))
-            return view.slopes.risk
-        row_risk = self.row_risk(w)
-        if (
-            not isinstance(self._tail, NormalTail | StudentTail)
-            or not 0 < row_risk.max(initial=0) < 1
-        ):
-            return min(float(row_risk.sum()), 1.0)
-        index = material_rows(row_risk)
-        z, directions = self.rows.values(w).z_scores[index], self.rows.directions(w, index)
-        return rough_risk(z, directions, self._tail, self._sampling)
-
-    def checked_risk(self, w: np.ndarray) -> float:
-        """The tuning risk; where that is noisy, a closer one on draws that no search has seen."""
-        risk, view = self.tuning_risk(w), self._view(w)
-        if view.slopes is None or view.slopes.error <= _CHECKED * risk:
-            return risk
-        assert isinstance(self._tail, NormalTail | StudentTail)
-        sampling = replace(self._sampling.branch(0).branch(1), precision=3 * _CHECKED)
-        index = material_rows(self._tail.sf(view.z))
-        return union_risk(view.z[index], view.directions[index], self._tail, sampling).risk
+    def tuning_risk(self, w: np.ndarray) -> float:
+        if (view := self._view(w)).slopes is None:
+            return 0.0
+        self.hazard = float(view.slopes.exposure @ self._tail.pdf(view.z))
+        return view.slopes.risk
 
     def row_risk(self, w: np.ndarray) -> np.ndarray:
         return self._tail.sf(self.rows.values(w).z_scores)
-
-    def recall(self, multipliers: np.ndarray) -> None:
-        self._adopted = multipliers
 
     def adopt(self, w: np.ndarray, multipliers: np.ndarray) -> None:
         self._adopted = multipliers
@@ -134,7 +114,7 @@ class EllipticalAllocation:
         if self._adopted is None:
             self.master.aim(level * self.certifiable)
         else:
-            risk = self.master.scale(level) * self._tail.sf(self._adopted)
+            risk = level * self._tail.sf(self._adopted)
             risk = np.clip(risk, 1e-300, max(0.5, self._epsilon))
             self.tightening.aim(self._tail.isf(risk))
             self.tightening.shift_limits = None
@@ -165,21 +145,13 @@ class EllipticalAllocation:
             return True
         weight = slopes.exposure * self._tail.pdf(view.z)
         converged = from_master and self._is_converged(view, slopes, weight, held.binding)
-        sampled = slopes.error > 1e-6 * slopes.risk  # a bound and its noise then take two widths
-        widths = 0 if self._draft else 1.8 if sampled else 0.1
-        self.certifiable = max(1 - self._sampling.relative_width * widths, 0.5)
-        z = view.by_row(self._cut_near(view, view.z, slopes), np.nan)
-        if converged and not self._restarted and master.drop_stale_cuts(w):
-            converged, self._restarted = False, True
+        # A sampled bound and its noise take about two widths of a certificate.
+        sampled = not self._draft and (self._is_stand_in or slopes.error > 1e-6 * slopes.risk)
+        self.certifiable = max(1 - 2 * self._sampling.relative_width * sampled, 0.5)
+        z = view.by_row(self._cut_near(view, slopes), np.nan)
         self._rounds += 1
         groups = int(np.count_nonzero(np.bincount(view.group, held.binding)))
-        self.is_modelled = groups <= self._rounds + 1 and not master.stale_cuts(w)
-        if self._rounds <= 2 or converged:
-            self._middle = z
-        else:  # solutions jump about the optimum, so a cut between them says more than theirs
-            middle = np.where(np.isnan(self._middle), z, (self._middle + z) / 2)[view.index]
-            middle = self._cut_near(view, middle, self._slopes(view, middle))
-            self._middle = view.by_row(middle, np.nan)
+        self.is_modelled = groups <= self._rounds + 1
         master.linearise(view.group, np.where(np.isnan(z) & (std > 0), np.inf, z), std)
         return converged
 
@@ -232,17 +204,16 @@ class EllipticalAllocation:
         self, view: _View, slopes: Slopes, weight: np.ndarray, binding: np.ndarray
     ) -> bool:
         """Whether the risk is epsilon, and the standard deviations are those the master assumed."""
-        patience = max(self._rounds / _PATIENCE, 1)
         std, counted = self.rows.values(view.w).std, binding.copy()
         counted[view.index] = True
         change, size = (
             np.bincount(view.group, each * counted)[view.group[view.index]]
             for each in (np.abs(std - self.master.std), std)
         )
-        if weight @ (change / size) > patience * _DRIFT * weight.sum():
+        if weight @ (change / size) > _DRIFT * weight.sum():
             return False
-        tolerance = max(TOLERANCE * max(weight @ view.z, 0.5 * weight.sum()), 1.5 * slopes.error)
-        return bool(abs(slopes.risk - self.certifiable * self._epsilon) <= patience * tolerance)
+        tolerance = max(TOLERANCE * max(weight @ view.z, 0.5 * weight.sum()), 2 * slopes.error)
+        return bool(abs(slopes.risk - self.certifiable * self._epsilon) <= tolerance)
 
     def _slopes(self, view: _View, z: np.ndarray) -> Slopes:
         if not isinstance(self._tail, NormalTail | StudentTail):
@@ -253,32 +224,25 @@ class EllipticalAllocation:
             # Two opposite rows cannot overlap, however they turn.
             if exact is not None and not (turning and exact.error):
                 return exact
-        wanted = min(768 + 128 * len(z), 20_000) * self._care
+        # The nearer a row may come to its limit, the more of its margin an error in F stands for.
+        care = (2 / np.clip(self.master.z_least, 0.5, 2)) ** 2
+        wanted = care * min(1000 + _DRAWS_PER_ROW * len(z), _MOST_DRAWS)
         affordable = 2e9 / view.directions.size
         sampling = replace(self._sampling, draws=max(int(min(wanted, affordable)), 8 * len(z)))
         return union_slopes(z, view.directions, self._tail, sampling, turning=turning)
 
-    def _cut_near(self, view: _View, z: np.ndarray, slopes: Slopes) -> np.ndarray:
+    def _cut_near(self, view: _View, slopes: Slopes) -> np.ndarray:
         """Scale the rows' risks until the joint risk is near epsilon, cut there, and return z."""
+        z = view.z
         for _ in range(5):
-            if abs(math.log(slopes.risk / self._epsilon)) < 0.2 / math.sqrt(self._care):
+            if 1 / NEAR < slopes.risk / self._epsilon < NEAR:
                 break
-            risk = self._tail.sf(z)
-            z = self._tail.isf(np.minimum(risk * self._factor(risk, slopes), 0.5))
+            z = self._tail.isf(np.minimum(self._tail.sf(z) * self._epsilon / slopes.risk, 0.5))
             slopes = self._slopes(view, z)
         self.master.add_cut(view.w, view.index, z, slopes, view.by_row(self._tail.sf(z), 0.0))
         if self.is_convex:
             self._planes.append(self._plane(view, z, slopes))
         return z
-
-    def _factor(self, risk: np.ndarray, slopes: Slopes) -> float:
-        """The factor on every row's risk that would about make the joint risk F epsilon."""
-        if not isinstance(self._tail, NormalTail | StudentTail):
-            return self._epsilon / slopes.risk
-        joint = min(slopes.risk, 0.999)
-        rate = -math.log1p(-joint)  # nearly a power of the factor
-        power = np.clip(slopes.exposure @ risk / ((1 - joint) * rate), 0.6, 1.0)
-        return (-math.log1p(-self._epsilon) / rate) ** (1 / power)
 
     def _plane(self, view: _View, z: np.ndarray, slopes: Slopes) -> tuple[np.ndarray, float]:
         """A half-space in w that holds every safe solution.
@@ -288,14 +252,14 @@ class EllipticalAllocation:
         rows, weight = self.rows, slopes.exposure * self._tail.pdf(z)
         holds, std = 1 - max(slopes.risk - 3 * slopes.error, 0.0), rows.values(view.w).std
         power = -1 / self._tail.dof if isinstance(self._tail, StudentTail) else 0.0
-        gain = holds * special.boxcox((1 - self._epsilon) / holds, power)
+        gain = holds * special.boxcox((1 - self._most_risk) / holds, power)
         per_unit, scale = weight / std[view.index], max(weight.sum(), 1e-300)
         upper = per_unit @ rows.limit[view.index] - weight @ z - gain
         return per_unit @ rows.at_mean[view.index] / scale, upper / scale
 
     def relaxation(self) -> Tightening:
         """Constraints that every safe solution meets: each row's own epsilon, and the planes."""
-        self.tightening.aim(np.full(len(self.rows), self._tail.isf(self.rows.epsilon)))
+        self.tightening.aim(np.full(len(self.rows), self._tail.isf(self._most_risk)))
         self.tightening.shift_limits = None
         if self._planes:
             matrix, upper = zip(*self._planes, strict=True)

@@ -18,7 +18,7 @@ from jcc_pyomo.chance.methods.optimal.allocation import Allocation, solve_alloca
 from jcc_pyomo.chance.methods.optimal.kept_points import KeptPoints
 from jcc_pyomo.chance.methods.optimal.points import PointAllocation
 
-#: Beyond this many rows and variables a solve is dear, and fewer are allowed in proportion.
+#: Beyond this many rows and variables a solve is expensive, and fewer are allowed in proportion.
 _SMALL_MODEL = 200
 #: The support points that are tried, those of the highest shadow price.
 _SUPPORTS = 8
@@ -38,11 +38,6 @@ def exchange_budget(problem: ChanceProblem, own: Sequence[PointAllocation], solv
     return int(solves * min(_SMALL_MODEL / size, 1))
 
 
-def can_start_empty(own: PointAllocation, solves: int) -> bool:
-    """Whether greedy removal can afford to begin with no point discarded."""
-    return bool(4 * own.discarded.sum() <= solves)
-
-
 def exchange(
     problem: ChanceProblem,
     allocations: Sequence[Allocation],
@@ -54,7 +49,8 @@ def exchange(
     search = _LocalSearch(problem, allocations, own, solves)
     best = _Trial(own.discarded, start, problem.cost(start))
     starts = [best]
-    if can_start_empty(own, solves) and not problem.draft:  # it seldom gains a thousandth
+    # Greedy removal from no discards, if it is affordable. A draft would seldom gain a thousandth.
+    if own.discarded.sum() * _SUPPORTS / 2 <= solves and not problem.draft:
         starts.append(search.solve(np.zeros_like(best.discarded), best))
     for trial in starts:
         search.solves = solves

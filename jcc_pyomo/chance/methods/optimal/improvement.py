@@ -3,43 +3,38 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
+from jcc_pyomo.chance.compile.rows import PAD, Rows
+from jcc_pyomo.chance.engine.calibration import Calibrated, Family
+from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
-from jcc_pyomo.chance.engine.tightening import Tightening
-from jcc_pyomo.chance.methods.optimal.allocation import (
-    Allocation,
-    multipliers_of,
-    solve_allocated,
-)
+from jcc_pyomo.chance.methods.optimal.allocation import Allocation, solve_allocated
+from jcc_pyomo.chance.methods.optimal.bounds import solve_relaxation
 from jcc_pyomo.chance.methods.optimal.cutting import Candidate, CuttingPlanes
 from jcc_pyomo.chance.methods.optimal.discarding import Discarded, choose_points
 from jcc_pyomo.chance.methods.optimal.elliptical import EllipticalAllocation
 from jcc_pyomo.chance.methods.optimal.master import Learned
-from jcc_pyomo.chance.methods.optimal.points import Choice, PointAllocation
+from jcc_pyomo.chance.methods.optimal.points import PointAllocation
+from jcc_pyomo.risk.sampling import Estimate
 
 _MEMORY = "optimal"
-#: The last choice of points stands while its risk is within this ratio of what it was meant to be.
-_STEADY = 1.25
-#: A master problem of this many rows takes many times as long as the model under fixed factors.
-_LARGE_MASTER = 1000
-#: Within this change of level, the best allocation keeps its proportions.
-_NUDGE = 0.03
-#: A relative rise in cost that a sample's noise and a certificate's margin do not account for.
-DEARER = 0.01
+#: A tuning risk within this ratio of epsilon counts as epsilon: it is no more accurate than that.
+_CLOSE = 1.02
+#: The most solves that scale an allocation to epsilon. Each leaves about a tenth of the error.
+_SCALINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class _LastSolve:
     """What one solve leaves in `ChanceProblem.memory` for the next, by constraint."""
 
-    shapes: list[tuple[int, int, bool]]
-    factors: list[np.ndarray]
-    binding: list[np.ndarray]
-    choices: dict[int, Choice]
+    shapes: list[tuple[int, int, int]]
+    point: Point
+    discarded: dict[int, np.ndarray]
     cuts: dict[int, Learned]
     gap: float
 
@@ -50,139 +45,172 @@ class Improvement:
     Attributes
     ----------
     allocations : list of Allocation
-    on_points : list of PointAllocation
-    cutting : CuttingPlanes
     discarded : Discarded
         The end of the last search among points.
     """
 
-    def __init__(self, problem: ChanceProblem, tightenings: list[Tightening], effort: int) -> None:
+    def __init__(self, problem: ChanceProblem, effort: int) -> None:
         self._problem, self._effort = problem, effort
-        self._shapes = [(len(r), r.width, r.law.tail is None) for r in problem.constraints]
-        last = problem.memory.get(_MEMORY)
-        self._last: _LastSolve | None = last if last and last.shapes == self._shapes else None
-        choices = self._last.choices if self._last else {}
+        tightenings = problem.tightenings(of=[_searched(rows) for rows in problem.constraints])
         self.allocations: list[Allocation] = [
-            PointAllocation(problem, number, each, choices.get(number))
-            if (tail := each.rows.law.tail) is None
-            else EllipticalAllocation(each, tail, problem.sampling(number, TUNING), problem.draft)
+            PointAllocation(problem, number, each)
+            if each.rows.law.tail is None
+            else EllipticalAllocation(problem, number, each)
             for number, each in enumerate(tightenings)
         ]
-        self.on_points = [each for each in self.allocations if isinstance(each, PointAllocation)]
-        self.cutting = CuttingPlanes(problem, self.allocations, effort)
+        self._on_points = [each for each in self.allocations if isinstance(each, PointAllocation)]
+        self._cutting = CuttingPlanes(problem, self.allocations, effort)
         self.discarded, self._points_stand = Discarded(), False
+        points = {each.number: len(each.points) for each in self._on_points}
+        self._shapes = [
+            (len(rows), rows.width, points.get(number, 0))
+            for number, rows in enumerate(problem.constraints)
+        ]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether tuning risks are true ones, as all distributions are their own points."""
+        return not self._cutting.own and all(each.exact for each in self._on_points)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the search's optimum is the only one."""
+        convex = [each.is_convex for each in self._cutting.own.values()]
+        return self.discarded.bound > -math.inf or (not self._on_points and all(convex))
+
+    @property
+    def ending(self) -> str:
+        """Why the search stopped, unless it converged."""
+        gap = "" if self.discarded.converged else "did not close its gap within max_iterations"
+        return self._cutting.ending or gap
 
     def warm_start(self) -> Point | None:
         """The solution under the allocations of the last solve of nearly the same rows."""
-        if (last := self._last) is None:
+        last: _LastSolve | None = self._problem.memory.get(_MEMORY)
+        if last is None or last.shapes != self._shapes:
             return None
-        for each, k, binding in zip(self.allocations, last.factors, last.binding, strict=True):
-            each.recall(k)
-            each.tightening.include(np.flatnonzero(binding))
+        self._adopt(last.point, self.allocations)
+        for each in self._on_points:
+            each.discard(each.w, last.discarded[each.number])
+        for allocation, held in zip(self.allocations, last.point.held, strict=True):
+            allocation.tightening.include(np.flatnonzero(held.binding))
         point = solve_allocated(self._problem, self.allocations)
         if not point.found:
             return None
-        self.cutting.recall(last.cuts, last.gap)
-        self._points_stand = self._problem.draft and all(
-            1 / _STEADY < each.used(point.shares[each.number].w) < _STEADY
-            for each in self.on_points
-        )
+        self._cutting.recall(last.cuts, last.gap)
+        self._points_stand = self._problem.draft
         return point
 
     def remember(self, point: Point) -> None:
         """Leave the allocations of this solution for the next solve."""
-        parts = zip(self._problem.constraints, point.shares, point.held, strict=True)
+        discarded = {
+            each.number: each.worst_points(point.shares[each.number].w) for each in self._on_points
+        }
         self._problem.memory[_MEMORY] = _LastSolve(
-            self._shapes,
-            [multipliers_of(rows, part.w, held.multipliers) for rows, part, held in parts],
-            [held.binding for held in point.held],
-            {each.number: each.choice(point.shares[each.number].w) for each in self.on_points},
-            self.cutting.learned,
-            self.cutting.gap(point),
+            self._shapes, point, discarded, self._cutting.learned, self._cutting.gap(point)
         )
 
-    def start_at(self, point: Point) -> None:
-        """Take over the allocations of this solution."""
-        for each, part, held in zip(self.allocations, point.shares, point.held, strict=True):
-            if not (self._points_stand and each in self.on_points):
-                each.adopt(part.w, multipliers_of(each.rows, part.w, held.multipliers))
+    def bold_start(self) -> Point:
+        """Where Boole's problem is infeasible: a solution in which each row has all of epsilon."""
+        problem = self._problem
+        # With points times variables, the relaxation says too little to be a start.
+        if any(each.varies for each in self._on_points):
+            tightenings = [each.tightening for each in self.allocations]
+            point = problem.hold_with(tightenings, [rows.epsilon for rows in problem.constraints])
+            if point.found:
+                return point
+        return solve_relaxation(problem, self.allocations)
 
-    def candidates(self, point: Point) -> list[Candidate]:
-        """Search from the solution of `start_at`. The cheapest that is expected comes first."""
-        searches_points = bool(self.on_points) and not self._points_stand
+    def candidates(self, start: Point) -> list[Candidate]:
+        """Search from this solution. The candidate that is expected to cost least comes first."""
+        problem, cutting = self._problem, self._cutting
+        searches_points = bool(self._on_points) and not self._points_stand
+        self._adopt(start, self.allocations if searches_points else list(cutting.own.values()))
         if searches_points:
-            self.discarded = choose_points(self._problem, self.allocations, self._effort)
-        elif self.on_points:
-            self.discarded = Discarded(point)
-        if not self.cutting.own:
+            self.discarded = choose_points(problem, self.allocations, self._effort)
+        elif self._on_points:
+            self.discarded = Discarded(start)
+        if not cutting.own:
             return [Candidate(-math.inf, self.discarded.point)] if self.discarded.point else []
-        candidates = self.cutting.run(self.discarded.point or point)
+        candidates = cutting.run(self.discarded.point or start)
         if searches_points:  # each has now moved under the other
-            self.discarded = choose_points(self._problem, self.allocations, self._effort)
+            self.discarded = choose_points(problem, self.allocations, self._effort)
             return [Candidate(-math.inf, None, by_master=True)]
         return candidates
 
     def take(self, candidate: Candidate) -> None:
         """Make this candidate's allocations the present ones."""
         if candidate.by_master:
-            self.cutting.resume()
-        elif candidate.point is not None and self.cutting.own:
-            self.start_at(candidate.point)
+            self._cutting.resume()
+        elif candidate.point is not None:
+            self._adopt(candidate.point, list(self._cutting.own.values()))
 
-    def solve_at(self, candidate: Candidate, levels: np.ndarray, *, anew: bool = True) -> Point:
-        """The solution of the candidate that was taken, with its risks scaled by `levels`.
+    def _adopt(self, point: Point, allocations: Sequence[Allocation]) -> None:
+        """Take over the safety factors that a solution was held to, or else those that it has."""
+        for each in allocations:
+            w, k = point.shares[each.number].w, point.held[each.number].multipliers
+            if k is None:
+                k = np.nan_to_num(each.rows.values(w).z_scores, posinf=0, neginf=0)
+            each.adopt(w, k)
 
-        With `anew`, a sample's points are chosen again where moving all rows alike is dear.
-        """
+    def solve_at(self, candidate: Candidate, levels: np.ndarray) -> Point:
+        """The solution of the candidate that was taken, with its risks scaled by `levels`."""
         problem, allocations = self._problem, self.allocations
-        levels = levels * candidate.level
-        current = self.cutting.own or candidate.point is self.discarded.point
-        if candidate.point is not None and current and np.all(levels == 1):
+        if candidate.point is not None and np.all(levels == 1):
             return candidate.point
-        if candidate.by_master and (point := self._nudged(candidate, levels)) is not None:
-            return point
         point = solve_allocated(problem, allocations, levels)
-        sampled = [e for e in self.on_points if not e.exact and 0.5 <= levels[e.number] < 1]
-        lower = any(levels[each.number] < each.level for each in sampled)
-        # Points that were chosen for too low a level may be far from the best at a higher one.
-        higher = any(levels[each.number] > each.level for each in sampled)
-        stuck = point.status == "infeasible" or (anew and self._is_dear(point, levels))
-        if (lower and stuck) or (higher and anew):
-            for each in sampled:
+        # Moving all rows alike fails where one is at a bound, so the points are chosen again.
+        lowered = [e for e in self._on_points if not e.exact and 0.5 <= levels[e.number] < e.level]
+        if lowered and point.status == "infeasible":
+            for each in lowered:
                 each.set_level(levels[each.number])
-            choose_points(problem, allocations, max(self._effort // 4, 1))
+            choose_points(problem, allocations, self._effort)
             point = solve_allocated(problem, allocations, levels)
         return point
 
-    def _nudged(self, candidate: Candidate, levels: np.ndarray) -> Point | None:
-        """For a small change of level, scale a large master's solution without solving it."""
-        groups = sum(each.master.exposed.sum() for each in self.cutting.own.values())
-        self.cutting.resume()
-        if candidate.point is None or groups < _LARGE_MASTER or np.abs(levels - 1).max() > _NUDGE:
-            return None
-        self.start_at(candidate.point)
-        point = solve_allocated(self._problem, self.allocations, levels)
-        if point.found:
-            return point
-        self.cutting.resume()
-        return None
+    def tuning_estimates(self, point: Point) -> list[Estimate]:
+        """The risks on the draws that chose the solution. They certify nothing."""
+        estimates = []
+        for each, part in zip(self.allocations, point.shares, strict=True):
+            risk = each.tuning_risk(part.w)
+            estimates.append(Estimate(risk, risk, each.row_risk(part.w), weights=part.w))
+        return estimates
 
-    def _is_dear(self, point: Point, levels: np.ndarray) -> bool:
-        """Whether the rows met a bound, or a gap in the law, as they moved."""
-        problem, searched = self._problem, self.discarded.point
-        if not point.found or searched is None:
-            return False
-        prices = self.discarded.prices.items()
-        fair = sum(price * problem.constraints[n].epsilon * (1 - levels[n]) for n, price in prices)
-        rise = problem.cost(point) - problem.cost(searched)
-        return rise > fair + DEARER / 4 * abs(point.objective)
+    def tune(self, family: Family) -> Calibrated:
+        """`calibrate` for a draft: scale the levels until the tuning risks are the epsilons."""
+        problem = self._problem
+        epsilon = np.array([rows.epsilon for rows in problem.constraints])
+        levels, best = np.ones(len(epsilon)), None
+        for _ in range(_SCALINGS):
+            if not (point := family(levels)).found:
+                return best or Calibrated(point, levels)
+            estimates = self.tuning_estimates(point)
+            used = np.array([found.risk for found in estimates]) / epsilon
+            too_risky = used > _CLOSE
+            last = Calibrated(point, levels, estimates, holds=not too_risky.any())
+            best = last if last.holds else best
+            may_rise = problem.binds(point) & ("integer" not in problem.program.needs)
+            may_rise[self.lumpy(point)] = False
+            moves = too_risky | (may_rise & (used < 1 / _CLOSE))
+            if not moves.any() or problem.out_of_time:
+                break
+            levels = levels / np.where(moves, np.maximum(used, 1 / 2), 1)
+        return best or last
 
     def lumpy(self, point: Point) -> list[int]:
         """The constraints whose risk cannot grow gradually from this solution."""
         binding = [held.binding for held in point.held]
-        return [e.number for e in self.on_points if e.moves_in_jumps(binding[e.number])]
+        return [e.number for e in self._on_points if e.moves_in_jumps(binding[e.number])]
 
     def prices(self, point: Point) -> list[float | None]:
         """The cost saved per unit of each epsilon, where the solver gave duals."""
-        prices = self.cutting.prices(point) | self.discarded.prices
+        prices = self._cutting.prices(point) | self.discarded.prices
         return [prices.get(number) for number in range(len(self.allocations))]
+
+
+def _searched(rows: Rows) -> Rows:
+    """The rows as the search sees them: under a Gaussian, if few of their draws differ from one."""
+    core = rows.law.gaussian_core
+    if core is None or core.differing > rows.epsilon / 2:
+        return rows
+    return replace(rows, law=core.gaussian, pad=PAD)

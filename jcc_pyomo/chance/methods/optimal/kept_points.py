@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
-from jcc_pyomo.chance.engine.row_generation import ConstraintPart, Enforcement
-from jcc_pyomo.chance.methods.sampled_rows import BATCH, SampledRows, largest, pair_forces
+from jcc_pyomo.chance.engine.row_generation import BATCH, ConstraintPart, Enforcement
+from jcc_pyomo.chance.methods.sampled_rows import SampledRows, largest, pair_forces
 from jcc_solvers import Extension
 
 

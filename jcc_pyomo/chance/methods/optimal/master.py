@@ -24,8 +24,10 @@ from jcc_pyomo.risk.tails import Tail
 from jcc_pyomo.risk.union import Slopes
 from jcc_solvers import Extension
 
-#: Where a tail gets tangents, as factors on the present risk: close nearby, sparse further out.
-_TANGENTS = np.exp([-5, -2.8, -1.5, -0.7, -0.25, 0, 0.25, 0.7, 1.5, 2.8, 5, 8])
+#: Where a tail gets tangents, as factors on the present risk. Their logarithms are a quarter apart
+#: nearby, and each gap is twice the last.
+_OFFSETS = (2 ** np.arange(6) - 1) / 4
+_TANGENTS = np.exp(np.union1d(-_OFFSETS, _OFFSETS))
 #: Rows that hold less than this share of epsilon between them are treated as holding that much.
 _FLOOR = 1e-3
 #: Risk that a linearisation may leave out of account, in epsilons: a certificate's margin.
@@ -59,7 +61,7 @@ class Master:
     def __init__(self, tightening: Tightening, tail: Tail) -> None:
         self.tightening, self.rows, self.tail = tightening, tightening.rows, tail
         n = len(self.rows)
-        self.epsilon = min(self.rows.epsilon, 0.99)
+        self.epsilon = self.rows.epsilon
         extremes = [min(self.epsilon, 0.5), _FLOOR * self.epsilon / max(n, 1)]
         self.z_least, self.z_most = tail.isf(extremes)
         #: The linearisation: each row's group, that group's z, and the row's standard deviation.
@@ -67,10 +69,6 @@ class Master:
         #: The rows that some cut involves.
         self.exposed = np.zeros(n, dtype=bool)
         self._cuts: list[_Cut] = []
-        #: The trust region: how far each row's safety factor may move in one step.
-        self._reach = np.full(n, np.inf)
-        #: The joint risk grows as this power of a factor on all the rows' risks.
-        self._power = 1.0
 
     @property
     def learned(self) -> Learned:
@@ -98,7 +96,6 @@ class Master:
             turn[: len(c.column)] = by_column.sum(axis=0)
             turn *= self.rows.varying
         budget = max(slopes.exposure @ self.tail.sf(z) + self.epsilon - slopes.risk, 0.0)
-        self._power = min(max(budget / self.epsilon, 0.5), 1.0)
         # F is not exactly convex, so older cuts are lifted where they would hide this point.
         on_boundary = risk * self.epsilon / slopes.risk
         for cut in self._cuts:
@@ -108,30 +105,12 @@ class Master:
         self._cuts.append(_Cut(index[exposed], slopes.exposure[exposed], turn, w, budget))
         self.exposed[index[exposed]] = True
 
-    def stale_cuts(self, w: np.ndarray) -> list[_Cut]:
-        """The cuts made under random coefficients a tenth away, which may bar the way."""
-        moving = self.rows.varying & (np.arange(len(w)) < len(self.rows.coefficients.column))
-        far = 0.1 * np.linalg.norm(w[moving])
-        turning = [cut for cut in self._cuts if cut.turn.any()]
-        return [cut for cut in turning if np.linalg.norm((cut.w - w)[moving]) > far]
-
-    def drop_stale_cuts(self, w: np.ndarray) -> bool:
-        """Forget those; False if there are none."""
-        stale = self.stale_cuts(w)
-        self._cuts = [cut for cut in self._cuts if cut not in stale]
-        return bool(stale)
-
-    def scale(self, level: float) -> float:
-        """The factor on every row's risk that multiplies the joint risk by `level`."""
-        return level ** (1 / self._power)
-
     def aim(self, level: float, *, elastic: bool = False) -> None:
         """Set the tightening to the model's ``joint risk <= level * epsilon``.
 
         An `elastic` model minimises the risk beyond that, in place of the cost.
         """
         least = float(self.tail.isf(min(level * self.epsilon, 0.5)))
-        level = self.scale(level)
         scaled = self.tail.isf(np.minimum(level * self.tail.sf(self.centre), 0.5))
         modelled = (np.bincount(self.group, self.exposed & (self.std > 0)) > 0)[self.group]
         # A row that no cut involves may come as close as a row on its own, and is then noticed.
@@ -154,16 +133,13 @@ class Master:
         shift = self.tightening.shift_limits
         if shift is None or not self.rows.variance_varies.any():
             return False
-        index, step = shift.index, part.aux[shift.column]
-        planned = self.tightening.k[index] + step
+        index = shift.index
+        planned = self.tightening.k[index] + part.aux[shift.column]
         z = self.rows.values(part.w).z_scores[index]
         unplanned = np.zeros(shift.column.max() + 1)
         np.maximum.at(unplanned, shift.column, self.tail.sf(z) - self.tail.sf(planned))
         if unplanned.sum() <= _UNPLANNED * self.epsilon:
-            self._reach[index[np.abs(step) > 0.99 * self._reach[index]]] *= 1.5
             return False
-        missed = (unplanned > unplanned.max() / 10)[shift.column]
-        self._reach[index[missed]] = np.abs(step[missed]) / 2
         k = self.tightening.k.copy()
         k[index] = planned
         self.tightening.aim(k)
@@ -199,12 +175,11 @@ class Master:
             (len(row), 0, turns),
             (len(row), width + n, exposure[:, self.group[index]] * (unit / epsilon)),
         ]
-        reach = self._reach[index] + np.abs(z - self.centre[index])
         return Extension(
             assemble((len(row) + len(budgets), width + 2 * n), blocks),
             np.concatenate([slope * (z[row] - touch) - risk / unit[row], budgets]),
-            aux_lower=np.concatenate([np.maximum(least - z, -reach), np.zeros(n)]),
-            aux_upper=np.concatenate([reach, np.full(n, np.inf)]),
+            aux_lower=np.concatenate([least - z, np.zeros(n)]),
+            aux_upper=np.full(2 * n, np.inf),
         )
 
 

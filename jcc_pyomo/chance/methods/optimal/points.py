@@ -15,11 +15,12 @@ from scipy import stats
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
-from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, GaussianMixture, Law
+from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, GaussianMixture
 from jcc_pyomo.chance.distributions.covariance import colour, width
 from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart, RowGenerator
 from jcc_pyomo.chance.engine.tightening import Tightening
+from jcc_pyomo.chance.methods.optimal.binary_cuts import BinaryCuts
 from jcc_pyomo.chance.methods.optimal.kept_points import KeptPoints, PairPool
 from jcc_pyomo.chance.methods.sampled_rows import worst_first
 from jcc_pyomo.risk.certificate import ROUNDING
@@ -32,8 +33,6 @@ _TAIL_POINTS = 1200
 _MAX_ENTRIES = 10**7
 #: A tail is smoothed on this many times the points that may be discarded.
 _CONTEXT = 4
-#: The share of the joint risk that one row has where the rows fail together.
-_TOGETHER = 0.7
 #: An excess, in standard deviations, that is put down to a solver's tolerance.
 ON_LIMIT = 1e-5
 
@@ -60,24 +59,6 @@ class Tails:
         return self.z > z_scores[self.index, None] + ON_LIMIT
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """The points that one solve discarded, for the next solve of nearly the same rows.
-
-    Attributes
-    ----------
-    used : float
-        The share of the budget that its solution w violated.
-    """
-
-    law: Law
-    points: np.ndarray
-    mass: np.ndarray
-    discarded: np.ndarray
-    w: np.ndarray
-    used: float
-
-
 class PointAllocation:
     """The points of one joint constraint, of which those in `discarded` may be violated.
 
@@ -91,19 +72,12 @@ class PointAllocation:
         The probability that may be discarded.
     """
 
-    def __init__(
-        self, problem: ChanceProblem, number: int, tightening: Tightening, last: Choice | None
-    ) -> None:
+    def __init__(self, problem: ChanceProblem, number: int, tightening: Tightening) -> None:
         self._problem, self.number, self.tightening = problem, number, tightening
         self.rows = rows = tightening.rows
         law = rows.law
         self.exact, self.varies = isinstance(law, Discrete), bool(rows.variance_varies.any())
-        self.points, self.mass = (
-            (last.points, last.mass)
-            if last and last.law is law
-            else _weighted_points(rows, problem.sampling(number, TUNING).rng())
-        )
-        self._last = last if last and np.array_equal(last.mass, self.mass) else None
+        self.points, self.mass = _weighted_points(rows, problem.sampling(number, TUNING).rng())
         self._scarce = isinstance(law, Empirical)
         self.moves = self.points - law.mean
         self.full_budget = self.budget = self._certifiable() * (1 + ROUNDING)
@@ -114,6 +88,8 @@ class PointAllocation:
         self._measured: tuple[np.ndarray, np.ndarray] | None = None
         self._excess: np.ndarray | None = None
         self._at_atom = np.zeros(len(rows), dtype=bool)
+        #: Takes the place of the safety factors, where it has found a cheaper solution.
+        self.cuts: BinaryCuts | None = None
 
     def _certifiable(self) -> float:
         """The risk that a certificate will about allow."""
@@ -175,7 +151,7 @@ class PointAllocation:
             self._tails = w, Tails(index, std[index], point[:, :needed], z)
         return self._tails[1]
 
-    def tuning_risk(self, w: np.ndarray, *, rough: bool = False) -> float:
+    def tuning_risk(self, w: np.ndarray) -> float:
         return float(self.mass @ (self.excess(w) > ON_LIMIT))
 
     def row_risk(self, w: np.ndarray) -> np.ndarray:
@@ -188,26 +164,6 @@ class PointAllocation:
     def moves_in_jumps(self, binding: np.ndarray) -> bool:
         """Whether these rows can only take more risk by passing a whole point or atom."""
         return self.exact or bool(self._at_atom[binding].all())
-
-    def fail_together(self, w: np.ndarray) -> bool:
-        """Whether one row accounts for most of the risk at w."""
-        return bool(self.row_risk(w).max(initial=0.0) >= _TOGETHER * self.tuning_risk(w))
-
-    def choice(self, w: np.ndarray) -> Choice:
-        """The present choice, of which w is the solution."""
-        used = self.tuning_risk(w) / self.full_budget if self.full_budget else 0.0
-        discarded = self.discarded if self.exact else self.worst_points(w)
-        return Choice(self.rows.law, self.points, self.mass, discarded, w, used)
-
-    def used(self, w: np.ndarray) -> float:
-        """The share of the budget that w violates, over that share in the last solve."""
-        expected = self._last.used * self.full_budget if self._last else 0.0
-        return self.tuning_risk(w) / expected if expected else math.inf
-
-    def recall(self, multipliers: np.ndarray) -> None:
-        self._k = multipliers
-        if (last := self._last) is not None:
-            self.discard(last.w, self._fitting(np.lexsort((-self.excess(last.w), ~last.discarded))))
 
     def adopt(self, w: np.ndarray, multipliers: np.ndarray) -> None:
         self._k = multipliers
@@ -249,6 +205,8 @@ class PointAllocation:
         return pool
 
     def generator(self, level: float) -> RowGenerator:
+        if self.cuts is not None:
+            return self.cuts.within(level * self.full_budget)
         if self.exact and self.varies:
             return KeptPoints(self._pool, ~self.discarded)
         self.tightening.aim(self._k if self.exact or level == self.level else self._moved(level))
@@ -287,7 +245,7 @@ def _weighted_points(rows: Rows, rng: np.random.Generator) -> tuple[np.ndarray, 
     if isinstance(law, Discrete):
         possible = law.probabilities > 0
         return law.points[possible], law.probabilities[possible]
-    affordable = _MAX_ENTRIES // max(law.dimension, len(rows), 5)
+    affordable = _MAX_ENTRIES // max(law.dimension, len(rows))
     size = min(math.ceil(_TAIL_POINTS / rows.epsilon), affordable)
     if isinstance(law, GaussianMixture):  # stratified, so that a rare component has its own weight
         counts = np.ceil(size * law.weights).astype(int)

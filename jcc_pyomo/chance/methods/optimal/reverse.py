@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.engine.calibration import holding
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.methods.base import Outcome
@@ -16,6 +19,8 @@ from jcc_pyomo.chance.methods.optimal.search import Optimal, search
 ATTEMPTS = 16
 #: Where the search looks if the model's own epsilon fails.
 _LARGER = (0.5, 0.95)
+#: Unasked, the search may add this share to the time of the solve that failed, or half a second.
+_EXTRA_TIME, _MOMENT = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -56,16 +61,20 @@ def bisect_epsilon(
 
 
 def least_epsilon(problem: ChanceProblem, number: int) -> float | None:
-    """About the least epsilon of one constraint that would do, where its own does not."""
+    """About the least epsilon of one constraint that would do, if that is found in a moment."""
     failed = problem.constraints[number].epsilon
 
     def attempt(epsilon: float) -> float | None:
-        if epsilon <= failed or problem.out_of_time:
+        if epsilon <= failed:
             return None
         other = problem.with_epsilon(number, epsilon)
         outcome = AnySafe().solve(other)
+        deadline.check()  # a search that was cut short says nothing of this epsilon
         safe = outcome.estimates is not None and holding(other, outcome.estimates).all()
         return epsilon if safe and outcome.point.found else None
 
-    found = bisect_epsilon(attempt, failed, failed, resolution=0.05)
-    return None if found is None else found[1]
+    seconds = min(max(_EXTRA_TIME * problem.budget.elapsed, _MOMENT), problem.budget.seconds_left)
+    with suppress(deadline.OutOfTime), deadline.until(time.perf_counter() + seconds):
+        if found := bisect_epsilon(attempt, failed, failed, resolution=0.05):
+            return found[1]
+    return None

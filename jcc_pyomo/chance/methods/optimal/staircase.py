@@ -12,13 +12,13 @@ With whole y that is exact, and with y in [0, 1] it is very close where many poi
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from jcc_pyomo.chance.compile.rows import PAD
 from jcc_pyomo.chance.engine.tightening import LimitShift, Tightening
 from jcc_pyomo.chance.matrices import entries
+from jcc_pyomo.chance.methods.optimal.allocation import LOOSE
 from jcc_pyomo.chance.methods.optimal.points import PointAllocation
 from jcc_solvers import Extension
 
@@ -56,7 +56,7 @@ class Staircase:
     def __init__(self, allocation: PointAllocation, tightening: Tightening) -> None:
         self.allocation, self.tightening = allocation, tightening
         self.tails, self._mass = allocation.tails(allocation.w), allocation.mass
-        tightening.pad, tightening.tolerance = 0.0, (2e-3 if allocation.varies else PAD)
+        tightening.pad, tightening.tolerance = 0.0, (LOOSE if allocation.varies else PAD)
         self.complete = allocation.exact and not allocation.varies
         # Rows get their steps once a solution has violated them.
         self._stepped = self.tails.beyond(allocation.rows.values(allocation.w).z_scores)[:, 0]
@@ -139,7 +139,7 @@ class Staircase:
         after = n + np.arange(len(chain))
         links = n + len(chain) + np.arange(len(link_step))
         last, unit = n + len(chain) + len(links), self.allocation.rows.epsilon
-        triplets: list[tuple[Any, Any, Any]] = [
+        triplets: list[tuple[np.ndarray, np.ndarray, np.ndarray | float]] = [
             (np.arange(n), np.arange(n), -1.0),
             (owner, y, -height),
             (after, y[chain + 1], 1.0),
@@ -148,9 +148,8 @@ class Staircase:
             (links, d + link_kind, -1.0),
             (np.full(len(kinds), last), d + np.arange(len(kinds)), mass / unit),
         ]
-        row, column, value = (
-            np.concatenate([np.broadcast_to(each[part], len(each[0])) for each in triplets])
-            for part in range(3)
+        row, column, value = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*each) for each in triplets), strict=True)
         )
         width, size = self.allocation.rows.width, d + len(kinds)
         rise = np.bincount(owner, height)
