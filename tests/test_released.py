@@ -1,4 +1,4 @@
-"""Programs and pickles made with release 0.1 keep working. The files in data/ never change."""
+"""Programs and pickles made with earlier releases keep working. The files in data/ never change."""
 
 import gzip
 import inspect
@@ -11,16 +11,22 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jcc_networks
+from jcc_pyomo.risk import RowClassifier
+from jcc_pyomo.study import Results, Study
+from jcc_pyomo.study.report import render
+from scripts.store_release import observe
 
 RELEASE = Path(__file__).parent / "data" / "release-1"
-NAMES = json.loads((RELEASE / "names.json").read_text("utf-8"))
+SECOND = RELEASE.with_name("release-2")
+OBSERVED = json.loads((SECOND / "observed.json").read_text("utf-8"))
 
 
-def stored(name):
-    return pickle.loads(gzip.decompress((RELEASE / f"{name}.pickle.gz").read_bytes()))
+def stored(name, release=RELEASE):
+    return pickle.loads(gzip.decompress((release / f"{name}.pickle.gz").read_bytes()))
 
 
 def broken_parameters(function, released):
@@ -50,13 +56,19 @@ def broken_parameters(function, released):
     return faults
 
 
-def test_every_released_name_takes_its_released_parameters():
+@pytest.mark.parametrize("release", [RELEASE, SECOND], ids=["0.1", "0.2"])
+def test_every_released_name_takes_its_released_parameters(release):
     faults = {}
-    for path, parameters in NAMES.items():
+    for path, parameters in json.loads((release / "names.json").read_text("utf-8")).items():
         module, name = path.split(":")
         assert name.split(".")[0] in import_module(module).__all__, path
-        found = reduce(getattr, name.split("."), import_module(module))
-        if name == "RandomVector":  # it takes *index first; test_components calls it both ways
+        try:
+            found = reduce(getattr, name.split("."), import_module(module))
+        except AttributeError:
+            faults[path] = "is gone"
+            continue
+        # Since 0.2 it takes *index first; test_components calls it both ways.
+        if name == "RandomVector" and release == RELEASE:
             continue
         if parameters is not None and (broken := broken_parameters(found, parameters)):
             faults[path] = broken
@@ -91,3 +103,41 @@ def test_a_stored_grid_still_solves(name, net):
         batch = grid.flows([grid.voltages()], devices, halved)[0]
         voltages.append([*batch, grid.at(devices, halved[0]).value([grid.voltages()])])
     assert np.allclose(*voltages, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", OBSERVED)
+def test_a_pickle_of_the_second_release_gives_what_it_gave_then(name):
+    assert observe(name, stored(name, SECOND)) == pytest.approx(OBSERVED[name], rel=1e-4, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["curtailment", "envelopes"])
+def test_results_of_the_second_release_open_whole(name):
+    folder = SECOND / "study" / name
+    results = Results.load(folder)
+    assert results.summary == json.loads((folder / "summary.json").read_text("utf-8"))
+    tables = {"steps": results.steps, "curtailment": results.curtailment}
+    if name == "envelopes":
+        tables["customer_limits"] = results.envelopes
+    else:
+        assert len(RowClassifier.load(folder / "classifier.json").rows) == 2
+    for file, table in tables.items():
+        written = pd.read_csv(folder / f"{file}.csv")
+        assert set(written) <= set(table) and len(written) == len(table)
+    assert "boole" in str(results) and results.summary["name"] in render(results)
+
+
+@pytest.mark.parametrize("name", ["curtailment", "envelopes"])
+def test_a_study_file_of_the_second_release_gives_its_columns_and_keys(name):
+    then = Results.load(SECOND / "study" / name)
+    now = Study.from_file(SECOND / "study" / f"{name}.toml").run()
+    assert not now.failed_steps and set(then.steps) <= set(now.steps)
+    assert set(then.summary) - {"fingerprint"} <= set(now.summary)
+    assert set(then.summary["methods"]["boole"]) <= set(now.summary["methods"]["boole"])
+    assert list(now.steps.load_mw) == pytest.approx(list(then.steps.load_mw))
+
+
+def test_dispatch_csv_keeps_the_columns_of_the_second_release(tmp_path):
+    Study.from_file(SECOND / "study" / "curtailment.toml").dispatch(tmp_path, hours=14)
+    then = pd.read_csv(SECOND / "study" / "dispatch" / "dispatch.csv")
+    now = pd.read_csv(tmp_path / "dispatch.csv")
+    assert set(then) <= set(now) and list(now.start_time) == list(then.start_time)
