@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jcc_pyomo.moved import keep_old_paths
 from jcc_pyomo.registration import register_solver
+from jcc_pyomo.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jcc_pyomo.chance import (
@@ -49,8 +50,6 @@ if TYPE_CHECKING:
         VoltageRegulation,
     )
     from jcc_pyomo.risk import Certificate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "SAA",
