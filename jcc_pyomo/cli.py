@@ -13,7 +13,14 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jcc_pyomo.version import __version__
+
 DONE, STEPS_FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+#: Written out, as importing the methods would slow ``--help``.
+_METHODS = (
+    "optimal, boole, improved_boole, improved_boole_published, deterministic, scenario, cvar, saa "
+    "or wasserstein"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -35,23 +42,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jcc-pyomo",
-        description="Joint-chance-constrained dispatch of PV on distribution feeders.",
+        description="Studies, dispatch and solver benchmarks under joint chance constraints. "
+        f"A method is {_METHODS}.",
         epilog="Exit status: 0 done, 1 some step or feeder has no valid dispatch, 2 bad input.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"jcc-pyomo {__version__}")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for add in (_add_run, _add_dispatch, _add_init, _add_bench, _add_solvers):
         add(commands)
     return parser
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"jcc-pyomo {version('jcc-pyomo')}")
-        parser.exit()
 
 
 def _add_parallel_options(parser: argparse.ArgumentParser, jobs: int | None = 1) -> None:
@@ -101,7 +101,8 @@ def _add_run(commands: Any) -> None:
         nargs="?",
         default="ieee37",
         metavar="STUDY",
-        help="a study file, or a built-in study: ieee37 (the default) or ieee37-three-phase",
+        help="a study file, or a built-in study: ieee37 (the default), ieee37-three-phase, or "
+        "paper, which is the experiment of Baker and Bernstein on SimBench's profiles",
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument(
@@ -109,7 +110,7 @@ def _add_run(commands: Any) -> None:
         action="append",
         dest="methods",
         metavar="NAME",
-        help="run this method instead of the study's; repeat it for several",
+        help=f"in place of the study's: {_METHODS}; repeat it for several",
     )
     _add_study_options(parser)
     parser.add_argument(
@@ -178,7 +179,7 @@ def _add_dispatch(commands: Any) -> None:
         "--method",
         dest="methods",
         metavar="NAME",
-        help="default: the study's last that gives a guarantee",
+        help=f"{_METHODS} (default: the study's last that gives a guarantee)",
     )
     _add_study_options(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace a dispatch in DIR")
@@ -256,8 +257,9 @@ def _add_bench(commands: Any) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     axes = {
         "case": "ieee37, ieee37-three-phase, inventory and production (the default); ieee37-ac, "
-        "simbench-mv, simbench-mvlv",
-        "method": "by default boole and optimal",
+        "simbench-mv, simbench-mvlv; and with the extra pglib, the PGLib-OPF cases pglib-118, "
+        "pglib-300, pglib-1354, pglib-2383, pglib-2869 and pglib-9241",
+        "method": f"{_METHODS} (default: boole and optimal)",
         "solver": "by default auto and all of `jcc-pyomo solvers`",
     }
     for axis, text in axes.items():
@@ -276,6 +278,7 @@ def _add_bench(commands: Any) -> None:
     parser.add_argument(
         "--export", action="store_true", help="write the instances as NL, LP and MPS files instead"
     )
+    parser.add_argument("--names", action="store_true", help="export with the model's own names")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _add_parallel_options(parser)

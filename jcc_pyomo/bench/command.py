@@ -45,12 +45,11 @@ def _export(cases: dict | None, methods: dict | None, options: Namespace) -> str
     pairs = itertools.product(
         cases.values() if cases else DEFAULT_CASES, methods.values() if methods else DEFAULT_METHODS
     )
+    settings = {key: getattr(options, key) for key in ("seed", "overwrite", "names")}
     return "\n".join(
         f"Wrote {path}"
         for case, method in pairs
-        for path in export(
-            case, method, options.out, seed=options.seed, overwrite=options.overwrite
-        )
+        for path in export(case, method, options.out, **settings)
     )
 
 

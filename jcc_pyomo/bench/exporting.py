@@ -23,10 +23,13 @@ def export(
     *,
     seed: int = 0,
     overwrite: bool = False,
+    names: bool = False,
 ) -> list[Path]:
     """Write a case, as `reformulate` leaves it under a method, to ``CASE.METHOD.nl``.
 
-    If nothing in it is beyond quadratic, ``.lp`` and ``.mps`` files are written too.
+    If nothing in it is beyond quadratic, ``.lp`` and ``.mps`` files are written too. With
+    `names`, those call variables and constraints as the model does, and ``.col`` and ``.row``
+    files list the names of the ``.nl`` file's.
 
     Returns
     -------
@@ -35,7 +38,8 @@ def export(
     """
     case, method = as_case(case), as_method(method)
     stem = f"{case.name}.{check_name('A method to export', method.name)}"
-    paths = {kind: Path(folder, f"{stem}.{kind}") for kind in FORMATS}
+    listings = ("col", "row") if names else ()
+    paths = {kind: Path(folder, f"{stem}.{kind}") for kind in (*FORMATS, *listings)}
     if not overwrite and (taken := [path for path in paths.values() if path.exists()]):
         raise ValueError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
     try:
@@ -47,8 +51,10 @@ def export(
     Path(folder).mkdir(parents=True, exist_ok=True)
     for kind in kinds:
         with replacing(paths[kind]) as draft:
-            instance.model.write(str(draft))
-    return [paths[kind] for kind in kinds]
+            instance.model.write(str(draft), io_options={"symbolic_solver_labels": names})
+            for listing in listings if kind == "nl" else ():
+                draft.with_suffix(f".{listing}").replace(paths[listing])
+    return [paths[kind] for kind in (*kinds, *listings)]
 
 
 def _is_quadratic(model: Any) -> bool:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
@@ -15,6 +16,7 @@ from jcc_pyomo.chance.compile.model_cache import chance_constraints, compiled
 from jcc_pyomo.chance.components.visitor import NotAffineError
 from jcc_pyomo.chance.methods import METHODS, as_method
 from jcc_pyomo.chance.methods.base import Method
+from jcc_pyomo.chance.problem import is_problem
 from jcc_pyomo.chance.solving import solve
 from jcc_pyomo.chance.validation import validate
 
@@ -41,6 +43,7 @@ def compare(
     solver: Any = "auto",
     seed: int = 0,
     *,
+    forecast: Any = None,
     distribution: Any = None,
     draws: int | None = None,
     confidence: float = 0.95,
@@ -51,12 +54,15 @@ def compare(
 
     Parameters
     ----------
-    model : ConcreteModel
-        It is left as it is.
+    model : ConcreteModel or OptimalPowerFlow
+        A model is left as it is. A problem is solved in place.
     methods : sequence or mapping of names or Method objects, optional
         By default every built-in method. The keys of a mapping label the rows.
     solver, seed, confidence, precision, time_limit
         As for `solve`, for each method.
+    forecast : Distribution
+        For a problem: what it is solved for. Each dispatch is validated under the problem's
+        physics, with the default precision of ``dispatch.validate``.
     distribution, draws
         As for `validate`: another distribution or samples to measure the risk under.
 
@@ -87,6 +93,7 @@ def compare(
     """
     import pandas as pd
 
+    on_grid = is_problem(model, forecast)
     labelled = _labelled(METHODS.keys() if methods is None else methods)
     # Checked here, or a bad setting would pass for every method's refusal.
     settings: dict[str, Any] = {
@@ -95,29 +102,33 @@ def compare(
         "precision": checks.probability("precision", precision),
     }
     checks.seconds("time_limit", time_limit)
-    if not chance_constraints(model):
-        raise ValueError("The model has no active JointChanceConstraint, so no method differs.")
-    # A block's clone would share the variables outside it with the user's model.
-    whole = model.model().clone()
-    copy = whole if model is model.model() else pyo.ComponentUID(model).find_component_on(whole)
-    start = [(variable, variable.value) for variable in whole.component_data_objects(pyo.Var)]
-    # Faults of the model are raised here. Nonlinear rows are compiled anew by each solve.
-    with suppress(NotAffineError), compiled(copy) as current:
-        current.rows()
-        current.program.pick(solver)
+    solving: Callable[..., Any]
+    if on_grid:
+        model.idle(forecast)  # faults of the forecast are raised here
+        block, solving = model.model, partial(model.solve, forecast)
+    else:
+        block = _checked_copy(model, solver)
+        solving = partial(solve, block)
+    start = [(each, each.value) for each in block.model().component_data_objects(pyo.Var)]
 
     table = []
     for method in labelled.values():
         for variable, value in start:  # a local solver must not start from a rival's solution
             variable.set_value(value, skip_validation=True)
         try:
-            result = solve(copy, method, solver, time_limit=time_limit, **settings)
+            result: Any = solving(method, solver, time_limit=time_limit, **settings)
         except ValueError as error:
             table.append(_BLANK_ROW | {"message": str(error)})
             continue
         row = {key: getattr(result, key) for key in ("status", "seconds", "solver", "message")}
         if result.objective is not None:
-            found = validate(copy, distribution, draws=draws, **settings)
+            if on_grid:
+                linear = {"physics": "linear"} if result.physics == "linear" else {}
+                found = result.validate(
+                    distribution, draws=draws, seed=seed, confidence=confidence, **linear
+                )
+            else:
+                found = validate(block, distribution, draws=draws, **settings)
             name, worst = max(found.items(), key=lambda item: item[1].estimate / item[1].epsilon)
             row |= {
                 "cost": result.objective,
@@ -130,6 +141,19 @@ def compare(
             }
         table.append(_BLANK_ROW | row)
     return pd.DataFrame(table, index=pd.Index(list(labelled), name="method"))
+
+
+def _checked_copy(model: Any, solver: Any) -> Any:
+    if not chance_constraints(model):
+        raise ValueError("The model has no active JointChanceConstraint, so no method differs.")
+    # A block's clone would share the variables outside it with the user's model.
+    whole = model.model().clone()
+    copy = whole if model is model.model() else pyo.ComponentUID(model).find_component_on(whole)
+    # Faults of the model are raised here. Nonlinear rows are compiled anew by each solve.
+    with suppress(NotAffineError), compiled(copy) as current:
+        current.rows()
+        current.program.pick(solver)
+    return copy
 
 
 def _labelled(methods: Any) -> dict[str, Method]:

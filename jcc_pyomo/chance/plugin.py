@@ -6,13 +6,15 @@ import ast
 import inspect
 import math
 import shlex
+import sys
 from collections.abc import Mapping
-from contextlib import suppress
-from importlib import metadata
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
 from typing import Any, Self
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.common.tee import TeeStream
 from pyomo.opt import (
     Solution,
     SolutionStatus,
@@ -23,6 +25,7 @@ from pyomo.opt import (
 
 from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.solving import solve
+from jcc_pyomo.version import __version__
 from jcc_solvers.pyomo_internals import key_by_name
 
 _STATUS = {
@@ -35,8 +38,12 @@ _STATUS = {
     "limit": (SolverStatus.aborted, TerminationCondition.resourceInterrupt),
     "error": (SolverStatus.error, TerminationCondition.error),
 }
-#: Keywords of Pyomo's ``solve`` about files, starting values and suffixes. They change nothing.
-_IGNORED = ("keepfiles", "symbolic_solver_labels", "warmstart", "report_timing", "suffixes")
+#: Keywords of Pyomo's about files, processes, starting values and suffixes. They change nothing.
+_IGNORED = (
+    *("keepfiles", "solnfile", "solver_io", "io_options", "writer_config", "file_determinism"),
+    *("symbolic_solver_labels", "skip_trivial_constraints", "validate", "use_signal_handling"),
+    *("warmstart", "report_timing", "suffixes", "save_results"),
+)
 #: What Pyomo's interfaces also call ``options``.
 _OTHER_OPTIONS = ("options_string", "solver_options")
 
@@ -82,9 +89,7 @@ class ChanceSolver:
 
     def version(self) -> tuple[int, ...]:
         """The version of jcc-pyomo."""
-        return tuple(
-            int(part) for part in metadata.version("jcc-pyomo").split(".") if part.isdigit()
-        )
+        return tuple(int(part) for part in __version__.split(".") if part.isdigit())
 
     def set_options(self, text: str) -> None:
         """Set options from ``"name=value name=value"``."""
@@ -103,14 +108,17 @@ class ChanceSolver:
         options: Mapping[str, Any] | str | None = None,
         load_solutions: bool = True,
         timelimit: float | None = None,
+        logfile: str | Path | None = None,
+        raise_exception_on_nonoptimal_result: bool = False,
         **settings: Any,
     ) -> SolverResults:
         """Solve the model. ``results.jcc`` is the `Result`, with the certificates.
 
         Further keywords, such as ``tee`` and ``method``, are those of `jcc_pyomo.solve`.
+        `logfile` receives what ``tee=True`` prints.
         """
         known = inspect.signature(solve).parameters
-        merged = dict(self.options)
+        merged = {name: value for name, value in self.options.items() if name not in _IGNORED}
         for given in (options, *(settings.pop(name, None) for name in _OTHER_OPTIONS)):
             merged |= _parsed(given) if isinstance(given, str) else dict(given or {})
         keywords = {name: merged.pop(name) for name in list(merged) if name in known}
@@ -121,13 +129,31 @@ class ChanceSolver:
             keywords["options"] = merged
         kept = [] if load_solutions else list(model.component_data_objects(pyo.Var))
         before = [variable.value for variable in kept]
-        result = solve(model, **keywords)
+        suffixes = [] if load_solutions else list(model.component_objects(pyo.Suffix))
+        entries = [list(suffix.items()) for suffix in suffixes]
+        result = solve(model, **keywords) if logfile is None else _logged(model, keywords, logfile)
         results = _results(model, result)
         if not load_solutions and result.objective is not None:
             results.solution.insert(_solution(kept, result))
         for variable, value in zip(kept, before, strict=True):
             variable.set_value(value, skip_validation=True)
+        for suffix, items in zip(suffixes, entries, strict=True):
+            suffix.clear()
+            suffix.update(items)
+        if raise_exception_on_nonoptimal_result:
+            pyo.assert_optimal_termination(results)
         return results
+
+
+def _logged(model: Any, keywords: dict[str, Any], logfile: str | Path) -> Result:
+    screen = [sys.stdout] if keywords.get("tee") else []
+    with (
+        Path(logfile).open("w", encoding="utf-8") as file,
+        TeeStream(file, *screen) as both,
+        redirect_stdout(both.STDOUT),
+    ):
+        keywords["tee"] = True
+        return solve(model, **keywords)
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -163,11 +189,13 @@ def _results(model: Any, result: Result) -> SolverResults:
 
 
 def _solution(variables: list[Any], result: Result) -> Solution:
-    """The values, in the form that ``model.solutions.load_from(results)`` reads."""
+    """The values and duals, in the form that ``model.solutions.load_from(results)`` reads."""
     solution = Solution()
     key_by_name(solution)
     solution.status = SolutionStatus.optimal if result.status == "optimal" else SolutionStatus.other
     for variable in variables:
         if variable.value is not None:
             solution.variable[variable.name] = {"Value": variable.value}
+    for constraint, dual in result.duals.items():
+        solution.constraint[constraint.name] = {"Dual": dual}
     return solution

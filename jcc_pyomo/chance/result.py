@@ -5,11 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from jcc_pyomo.display import Summarised, Summary, listed, number
+from jcc_pyomo.records import Record
 from jcc_pyomo.risk.certificate import Certificate
 from jcc_solvers import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Value = TypeVar("Value")
 #: The most joint constraints that a summary describes.
@@ -51,7 +57,7 @@ class ByConstraint(Mapping[str, Value]):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result(Summarised):
+class Result(Summarised, Record):
     """The result of one solve. It does not change when the model does.
 
     Mappings are keyed by the names of the chance constraints, and are empty without a solution.
@@ -120,6 +126,10 @@ class Result(Summarised):
         duals = None if self._solution is None else self._solution.duals
         return {} if duals is None else duals
 
+    def to_frame(self) -> pd.DataFrame:
+        """A line for each chance constraint, with the numbers of its certificate."""
+        return risk_table(self.risk, self.risk_price, "constraint")
+
     def _summary(self) -> Summary:
         local = " (a local optimum)" if self.local and self.objective is not None else ""
         facts = {
@@ -130,6 +140,18 @@ class Result(Summarised):
             "message": self.message,
         }
         return Summary(f"Result: {self.status}", facts)
+
+
+def risk_table(
+    risk: Mapping[str, Certificate], risk_price: Mapping[str, float | None], name: str
+) -> pd.DataFrame:
+    """Certificates side by side, with an index of this name."""
+    import pandas as pd
+
+    columns = ["epsilon", "estimate", "upper", "confidence", "draws", "kind", "holds", "overlap"]
+    lines = [[getattr(found, column) for column in columns] for found in risk.values()]
+    table = pd.DataFrame(lines, pd.Index(list(risk), name=name), columns)
+    return table.assign(risk_price=np.array([risk_price.get(key) for key in risk], float))
 
 
 def constraint_facts(

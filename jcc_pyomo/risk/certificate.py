@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import special
 
 from jcc_pyomo.display import Summarised, Summary, listed, percent
+from jcc_pyomo.records import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 GuaranteeKind = Literal["exact", "confidence", "none"]
 
@@ -19,7 +23,7 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate(Summarised):
+class Certificate(Summarised, Record):
     """The risk of one joint chance constraint at one solution.
 
     Attributes
@@ -79,6 +83,14 @@ class Certificate(Summarised):
             f"none: the risk is about {_percent(self.estimate)} and may be "
             f"{_percent(self.upper)}, against an epsilon of {_percent(self.epsilon)}"
         )
+
+    def to_frame(self) -> pd.DataFrame:
+        """`row_risk` and `row_epsilon`, by the keys of the rows."""
+        import pandas as pd
+
+        allowed = np.nan if self.row_epsilon is None else self.row_epsilon
+        rows = pd.Index(list(self.rows), name="row", tupleize_cols=False)
+        return pd.DataFrame({"row_risk": self.row_risk, "row_epsilon": allowed}, rows)
 
     def __str__(self) -> str:
         text = f"risk {_percent(self.estimate)}, upper bound {_percent(self.upper)}"

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class ErrorRates:
@@ -50,6 +52,16 @@ class ErrorRates:
     def needless_share(self) -> float:
         """Needless pairs as a share of all pairs."""
         return _ratio(self.needless, self.active + self.inactive)
+
+
+def count_errors(called: np.ndarray, active: np.ndarray) -> ErrorRates:
+    """The errors of the rows that were `called` active, against those that were."""
+    return ErrorRates(
+        missed=int((active & ~called).sum()),
+        needless=int((called & ~active).sum()),
+        active=int(active.sum()),
+        inactive=int((~active).sum()),
+    )
 
 
 def _ratio(part: int, whole: int) -> float:

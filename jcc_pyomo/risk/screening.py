@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from jcc_pyomo import checks
 from jcc_pyomo.files import replacing
 from jcc_pyomo.risk.decision_rules import ConstantRule, KernelRule, LinearRule, Rule, RuleStack
-from jcc_pyomo.risk.error_rates import ErrorRates
+from jcc_pyomo.risk.error_rates import ErrorRates, count_errors
 
 KERNELS = ("linear", "rbf", "poly")
 
@@ -229,12 +229,7 @@ class RowClassifier:
         called = self.predict(features)
         if called.shape != truth.shape:
             raise ValueError(f"active must have shape {called.shape}, got {truth.shape}")
-        return ErrorRates(
-            missed=int((truth & ~called).sum()),
-            needless=int((called & ~truth).sum()),
-            active=int(truth.sum()),
-            inactive=int((~truth).sum()),
-        )
+        return count_errors(called, truth)
 
     def with_bias(self, bias: float) -> Self:
         """The same fit with another bias in place of the present one."""

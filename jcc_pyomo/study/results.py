@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jcc_pyomo.files import escape_cell, unescape_cell
+from jcc_pyomo.records import plain
 from jcc_pyomo.study.verdicts import caution, percent, sentences
 
 FORMAT = 1
@@ -186,17 +185,6 @@ def to_files(results: Results) -> dict[str, str]:
         "details.json": json.dumps(plain(results.details)) + "\n",
         "summary.json": json.dumps(plain(results.summary), indent=2) + "\n",
     }
-
-
-def plain(value: Any) -> Any:
-    """``value`` in the types of strict JSON: NumPy becomes Python, and NaN becomes None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _csv(table: pd.DataFrame) -> str:

@@ -82,7 +82,7 @@ class Study:
         profiles: Mapping[str, pd.DataFrame] | None = None,
         **changes: Any,
     ) -> Study:
-        """Read a study file, or the built-in study ``"ieee37"`` or ``"ieee37-three-phase"``.
+        """Read a study file, or the built-in "ieee37", "ieee37-three-phase" or "paper".
 
         ``changes`` replace keys of the file, as ``epsilon=0.05``. A table changes only the keys
         that it names, as ``forecast={"errors": "gaussian"}``.
@@ -113,6 +113,7 @@ class Study:
         jobs: int = 1,
         scheduler: str | None = None,
         progress: bool = False,
+        classifier: Any = None,
     ) -> Results:
         """Train, dispatch each test step with each method, validate, and replay.
 
@@ -129,6 +130,9 @@ class Study:
             The address of a Dask scheduler. The results are the same wherever they are computed.
         progress : bool
             Show progress on standard error.
+        classifier : object with scikit-learn's ``fit`` and ``predict``, optional
+            Proposes the active rows in place of the weighted SVC. A copy is fitted for each row,
+            on the features PV and load in MW.
         """
         folder = None if out is None else Path(out)
         return study_run.run(
@@ -138,6 +142,7 @@ class Study:
             jobs=jobs,
             scheduler=scheduler,
             progress=progress,
+            classifier=classifier,
         )
 
     def dispatch(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -71,8 +72,10 @@ def _independent(frozen: Any) -> Law:
 def _entries(frozen: Any) -> list[Any]:
     """One distribution for each set of parameters."""
     shape = np.shape(frozen.median())
-    if not shape or not hasattr(frozen, "dist"):
+    if not shape:
         return [frozen]
+    if not hasattr(frozen, "dist"):
+        return [_Entry(frozen, at) for at in np.ndindex(shape)]
     return [
         frozen.dist(
             *(np.broadcast_to(value, shape)[at] for value in frozen.args),
@@ -80,6 +83,24 @@ def _entries(frozen: Any) -> list[Any]:
         )
         for at in np.ndindex(shape)
     ]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One entry of an array of SciPy's new random variables, which cannot be indexed."""
+
+    variables: Any
+    at: tuple[int, ...]
+
+    def mean(self) -> float:
+        return float(self.variables.mean()[self.at])
+
+    def ppf(self, levels: Any) -> np.ndarray:
+        for_all = np.reshape(levels, np.shape(levels) + (1,) * len(self.at))
+        return np.asarray(self.variables.icdf(for_all)[..., *self.at])
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray:
+        return self.ppf(random_state.random(size))
 
 
 def _draw(frozen: Any, rng: np.random.Generator, n: int) -> np.ndarray:

@@ -53,7 +53,7 @@ class Capacity(Dispatch):
         by_row = dict(zip(risk.rows, np.asarray(risk.row_risk), strict=True))
         return max(self.binding["limits"], key=by_row.__getitem__, default=None)
 
-    @property
+    @cached_property
     def limited_by(self) -> str:
         """`binding_limit` in words, with its bus's name."""
         row = self.binding_limit

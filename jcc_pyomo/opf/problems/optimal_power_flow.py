@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -258,7 +258,7 @@ class OptimalPowerFlow:
         solver: Any = "auto",
         seed: int = 0,
         *,
-        active: Iterable[Row] | None = None,
+        active: Iterable[Row | str | int] | Mapping[str, Iterable[Row]] | None = None,
         confidence: float = 0.95,
         precision: float = 0.01,
         time_limit: float | None = None,
@@ -275,8 +275,9 @@ class OptimalPowerFlow:
             row of ``net.sgen``, with no further scaling. Labels, if it has them, decide the order.
         method, solver, seed, confidence, precision, tee, options
             As for `jcc_pyomo.solve`.
-        active : iterable of Row, optional
-            The rows to start with, as a classifier proposes them. Others join if they matter.
+        active : iterable of rows, or a mapping of them by group, optional
+            The rows to start with, as a classifier proposes them: each a `Row`, its text as it is
+            printed, or its position in arrays by row. Others join if they matter.
         time_limit : float, optional
             In seconds, as for `jcc_pyomo.solve`. If no cheaper dispatch is certified in time, the
             one that curtails everything is tried.
@@ -348,21 +349,35 @@ class OptimalPowerFlow:
         return np.concatenate([each.row_weight for each in counted.values()]) / draws.n
 
     @cached_property
-    def _places(self) -> dict[Row, list[tuple[str, int]]]:
-        places: dict[Row, list[tuple[str, int]]] = {}
+    def _places(self) -> dict[Hashable, list[tuple[str, int]]]:
+        """For each way to name a row, its constraints and its positions in them."""
+        places: dict[Hashable, list[tuple[str, int]]] = {}
         for name, group in self._indexing.groups.items():
             for position, row in enumerate(group.rows):
-                places.setdefault(row, []).append((self._formulation.rows[name].name, position))
+                place = (self._formulation.rows[name].name, position)
+                texts = str(row), self._indexing.describe(row)
+                for key in {row, *texts, group.span.start + position}:
+                    places.setdefault(key, []).append(place)
         return places
 
-    def _positions(self, active: Iterable[Row]) -> dict[str, list[int]]:
+    def _positions(self, active: Iterable[Any]) -> dict[str, list[int]]:
+        if isinstance(active, Mapping):
+            active = [self._in_group(group, row) for group, rows in active.items() for row in rows]
         chosen: dict[str, list[int]] = {rows.name: [] for rows in self._formulation.rows.values()}
-        for row in active:
-            if not isinstance(row, tuple) or row not in self._places:
-                example = next(iter(self._places))
+        for given in active:
+            row = Row(*given) if isinstance(given, tuple) and len(given) == 2 else given
+            if isinstance(row, bool | np.bool_ | list) or row not in self._places:
+                example = self._indexing.rows[0]
                 raise ValueError(
-                    f"active must hold rows of opf.rows, like {example!r}, got {row!r}."
+                    f"active must hold rows of opf.rows, like {example!r}, got {given!r}."
                 )
             for name, position in self._places[row]:
                 chosen[name].append(position)
         return chosen
+
+    def _in_group(self, group: str, row: Any) -> Any:
+        """The row, or for a position the row at it in this group."""
+        checks.choice("Each key of active", group, list(self.rows))
+        rows = self.rows[group]
+        is_position = np.issubdtype(type(row), np.integer) and 0 <= row < len(rows)
+        return rows[row] if is_position else row

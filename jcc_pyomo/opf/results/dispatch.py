@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jcc_pyomo import checks
 from jcc_pyomo.chance import Empirical, Gaussian, Moments, Result
 from jcc_pyomo.chance.distributions import is_distribution
-from jcc_pyomo.chance.result import constraint_facts
+from jcc_pyomo.chance.result import constraint_facts, risk_table
 from jcc_pyomo.display import Summarised, Summary, number
 from jcc_pyomo.opf.model import inputs, streams
 from jcc_pyomo.opf.model.declarations import Row
@@ -22,8 +22,9 @@ from jcc_pyomo.opf.model.entries import as_draws, as_forecast
 from jcc_pyomo.opf.model.indexing import Indexing
 from jcc_pyomo.opf.model.policy import Policy
 from jcc_pyomo.opf.model.recourse import Outcomes, State
-from jcc_pyomo.opf.results import monte_carlo, picture_data
+from jcc_pyomo.opf.results import monte_carlo, pickling, picture_data
 from jcc_pyomo.opf.results.monte_carlo import GridCertificate
+from jcc_pyomo.records import Record
 from jcc_pyomo.risk.certificate import Certificate
 
 Value = TypeVar("Value")
@@ -67,11 +68,14 @@ class Replay:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Dispatch(Summarised):
+class Dispatch(Summarised, Record):
     """The result of one solve. It does not change when the problem does.
 
     Tables are Series by element, or DataFrames by step and element over a horizon. Without a
     solution, reading one raises a ValueError that says why there is none.
+
+    It can be pickled. Its tables then open in any later release; `replay`, `validate` and the
+    other methods need the versions of jcc-pyomo and Python that pickled it.
 
     Attributes
     ----------
@@ -109,22 +113,38 @@ class Dispatch(Summarised):
     _truth: str = field(default="linear", repr=False)
     _certificates: Mapping[str, Certificate] | None = field(default=None, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.stored(self, self._summary())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickling.restored(self, state))
+
     @property
     def ok(self) -> bool:
         """Whether there is a dispatch that keeps whatever its method guarantees."""
         return self.status in ("optimal", "feasible", "inaccurate")
 
-    @property
+    @cached_property
     def has_point(self) -> bool:
         """Whether there is a dispatch at all."""
         return self._policy is not None
 
-    @property
+    @cached_property
     def rows_are_exact(self) -> bool:
         """Whether the model's rows are the truth: linear physics, and no device that saturates."""
         return self.result is not None and self._truth != "ac" and self._indexing.exact
 
     @property
+    def objective(self) -> float | None:
+        """The cost, by its name in a `Result`."""
+        return self.cost
+
+    @property
+    def lower_bound(self) -> float | None:
+        """From `optimal`, if the rows are exact: no dispatch that keeps the promise costs less."""
+        return self.result.lower_bound if self.result and self.rows_are_exact else None
+
+    @cached_property
     def step_cost(self) -> np.ndarray:
         """The parts' costs in each step."""
         self._solved()
@@ -191,22 +211,22 @@ class Dispatch(Summarised):
 
         return self._by_group("risk", of_the_grid)
 
-    @property
+    @cached_property
     def risk_price(self) -> Mapping[str, float | None]:
         """The cost saved for each unit of a group's epsilon, where the solver gives duals."""
         return self._by_group("risk_price", lambda price, rows: price)
 
-    @property
+    @cached_property
     def binding(self) -> Mapping[str, list[Row]]:
         """The rows that limit the cost."""
         return self._by_group("binding", _named)
 
-    @property
+    @cached_property
     def active(self) -> Mapping[str, list[Row]]:
         """The rows that were enforced."""
         return self._by_group("active", _named)
 
-    @property
+    @cached_property
     def infeasible_rows(self) -> Mapping[str, list[Row]]:
         """The rows that cannot be held, when the status is "infeasible"."""
         return self._by_group("infeasible_rows", _named)
@@ -286,6 +306,10 @@ class Dispatch(Summarised):
             curtailed_mw=self._available(outcomes)[0] - p,
             values=policy.reports(outcomes),
         )
+
+    def to_frame(self) -> pd.DataFrame:
+        """A line for each group of limits, with the numbers of its certificate."""
+        return risk_table(self.risk if self.has_point else {}, self.risk_price, "group")
 
     def to_net(self, step: int = 0) -> Any:
         """A copy of the net with the set points of one step, if the mean comes true."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from jcc_pyomo.study.data import NOTICE, SIMBENCH_AUGUST
 
 _HERE = Path(__file__).parent
-STUDIES = {name: _HERE / f"{name}.toml" for name in ("ieee37", "ieee37-three-phase")}
+STUDIES = {name: _HERE / f"{name}.toml" for name in ("ieee37", "ieee37-three-phase", "paper")}
 _STARTER = {
     "study.toml": _HERE / "starter.toml",
     "profiles.csv": SIMBENCH_AUGUST,

@@ -32,7 +32,7 @@ def boundaries(classifier: Mapping[str, Any] | None) -> list[Panel]:
     grid = classifier["grid"]
     classes = {Key("inactive", BLUE, "dot"): ~active, Key("active", RED, "cross"): active}
     panels = []
-    for name, title in (("plain", "SVC"), ("weighted", "Weighted SVC")):
+    for name, title in (("plain", "SVC"), ("weighted", classifier.get("own", "Weighted SVC"))):
         axes = new_axes(*classifier["features"])
         # A row that saw one class has an infinite decision, which JSON stores as null.
         decision = np.array(grid[name], dtype=float)

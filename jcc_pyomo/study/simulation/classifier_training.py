@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from jcc_pyomo.risk import RowClassifier, WeightedSVC
+from jcc_pyomo.risk.error_rates import count_errors
 from jcc_pyomo.study.config.study_inputs import StudyInputs
 from jcc_pyomo.study.config.wiring import name_or
 from jcc_pyomo.study.simulation.ac_check import Record
@@ -17,13 +21,47 @@ _GRID_POINTS = 60
 _MOST_PLOTTED = 3000
 
 
+class OwnClassifier:
+    """Copies of a user's estimator, one fitted for each row that was both active and inactive."""
+
+    def __init__(self, estimator: Any, features: np.ndarray, active: np.ndarray) -> None:
+        self._always = active.all(axis=0)
+        mixed = np.flatnonzero(active.any(axis=0) & ~self._always).tolist()
+        self._fitted = {row: copy.deepcopy(estimator) for row in mixed}
+        for row, each in self._fitted.items():
+            each.fit(features[:, row], active[:, row])
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """Whether each row is active, from features of shape (samples, rows, 2)."""
+        called = np.tile(self._always, (len(features), 1))
+        for row, each in self._fitted.items():
+            called[:, row] = each.predict(features[:, row])
+        return called
+
+    def row_decision(self, row: int, points: np.ndarray) -> np.ndarray:
+        """1 where the row is called active and -1 elsewhere, for points of shape (..., 2)."""
+        called = self._fitted[row].predict(points.reshape(-1, 2))
+        return np.where(called, 1.0, -1.0).reshape(points.shape[:-1])
+
+
+def own_fingerprint(case: StudyInputs, estimator: Any) -> str:
+    """What a user's estimator, once checked, adds to the fingerprint of a run."""
+    if estimator is None:
+        return ""
+    if not (hasattr(estimator, "fit") and hasattr(estimator, "predict")):
+        raise TypeError(f"classifier must have fit(X, y) and predict(X), got {estimator!r}.")
+    if not case.screens_rows:
+        raise ValueError("classifier is of no use with envelopes, or with classifier.enabled off.")
+    return hashlib.sha256(cloudpickle.dumps(estimator)).hexdigest()
+
+
 @dataclass(frozen=True, eq=False)
 class Screen:
     """A classifier for each row. ``weights`` (rows, 2, columns) makes its two features."""
 
     rows: list[Any]
     weights: np.ndarray
-    classifier: RowClassifier
+    classifier: RowClassifier | OwnClassifier
 
     def propose(self, columns_mw: np.ndarray) -> list[Any]:
         """The rows likely to be active, given the profile columns in each step of a horizon."""
@@ -36,9 +74,12 @@ def _features(weights: np.ndarray, columns_mw: np.ndarray) -> np.ndarray:
 
 
 def learn(
-    case: StudyInputs, rows: list[Any], assessed: dict[int, Record]
+    case: StudyInputs, rows: list[Any], assessed: dict[int, Record], estimator: Any = None
 ) -> tuple[Screen, Record, Record | None]:
-    """The screen, the error rates of it and of a plain SVC, and the boundaries of one row."""
+    """The screen, the error rates of it and of a plain SVC, and the boundaries of one row.
+
+    A user's `estimator` takes the place of the weighted SVC, and is named under "own".
+    """
     weights, at_node = _weights(case, rows)
 
     def samples(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +92,7 @@ def learn(
     weighted = WeightedSVC(
         **case.settings.classifier.model_dump(include={"weight", "kernel", "bias"})
     )
-    fitted = {
+    fitted: dict[str, RowClassifier | OwnClassifier] = {
         name: svc.fit(
             features, active, rows=list(map(str, rows)), feature_names=["pv_mw", "load_mw"]
         )
@@ -60,8 +101,15 @@ def learn(
             ("plain", dataclasses.replace(weighted, weight=1, bias=0)),
         )
     }
-    test = samples(case.test)
-    scores = {name: _scores(classifier.error_rates(*test)) for name, classifier in fitted.items()}
+    own = {}
+    if estimator is not None:
+        fitted["weighted"] = OwnClassifier(estimator, features, active)
+        own["own"] = type(estimator).__name__
+    tested, truth = samples(case.test)
+    scores = {
+        name: _scores(count_errors(classifier.predict(tested), truth))
+        for name, classifier in fitted.items()
+    }
 
     boundaries = None
     mixed = np.where(active.all(axis=0), 0, active.sum(axis=0))
@@ -72,8 +120,9 @@ def learn(
             "row": _describe(case, rows[row]),
             "features": [f"PV forecast {places[0]} (MW)", f"Load {places[1]} (MW)"],
             **_boundaries(fitted, row, features[:, row], active[:, row]),
+            **own,
         }
-    return Screen(rows, weights, fitted["weighted"]), scores, boundaries
+    return Screen(rows, weights, fitted["weighted"]), scores | own, boundaries
 
 
 def _weights(case: StudyInputs, rows: list[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +154,10 @@ def _describe(case: StudyInputs, row: Any) -> str:
 
 
 def _boundaries(
-    fitted: dict[str, RowClassifier], row: int, points: np.ndarray, active: np.ndarray
+    fitted: dict[str, RowClassifier | OwnClassifier],
+    row: int,
+    points: np.ndarray,
+    active: np.ndarray,
 ) -> Record:
     low, high = points.min(axis=0), points.max(axis=0)
     margin = np.where(high > low, 0.05 * (high - low), 0.01)

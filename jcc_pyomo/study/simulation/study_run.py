@@ -16,13 +16,14 @@ from tqdm import tqdm
 from jcc_networks import NotConverged
 from jcc_pyomo.files import replacing
 from jcc_pyomo.parallel import check_workers, run_tasks
+from jcc_pyomo.risk import RowClassifier
 from jcc_pyomo.study.config.schema import StudyError
 from jcc_pyomo.study.config.study_inputs import StudyInputs, check_lead_times
 from jcc_pyomo.study.results import FORMAT, Results, plain, to_files
 from jcc_pyomo.study.simulation import details, simple_rules, summary
 from jcc_pyomo.study.simulation.ac_check import Record
 from jcc_pyomo.study.simulation.checkpoints import Store, holds_finished
-from jcc_pyomo.study.simulation.classifier_training import Screen, learn
+from jcc_pyomo.study.simulation.classifier_training import Screen, learn, own_fingerprint
 from jcc_pyomo.study.simulation.feedback import ScheduleReplay
 from jcc_pyomo.study.simulation.stepped_envelopes import stepped_problem
 from jcc_pyomo.study.simulation.stepped_opf import SteppedOpf
@@ -38,13 +39,14 @@ def run(
     jobs: int,
     scheduler: str | None,
     progress: bool,
+    classifier: Any = None,
 ) -> Results:
     """See `Study.run`."""
     check_workers(jobs, scheduler)
     check_lead_times(case.forecaster, case.test, "periods.test")
     if case.screens_rows:
         check_lead_times(case.forecaster, case.train, "periods.train")
-    fingerprint = case.fingerprint()
+    fingerprint = case.fingerprint() + own_fingerprint(case, classifier)
     if out is not None and not overwrite and holds_finished(out, fingerprint):
         if progress:
             print(f"{out} already holds the results of this study.", file=sys.stderr)
@@ -56,7 +58,8 @@ def run(
     with threadpool_limits(limits=1):
         try_methods(case, case.settings.methods)
         with closing(Store(out, fingerprint, overwrite=overwrite)) as store:
-            results, screen = _Run(case, store, progress, jobs=jobs, scheduler=scheduler).results()
+            running = _Run(case, store, progress, jobs=jobs, scheduler=scheduler)
+            results, screen = running.results(classifier)
             results.summary["fingerprint"] = fingerprint
             if out is not None:
                 store.publish(_files(results, screen))
@@ -93,7 +96,7 @@ def _report(results: Results) -> str:
 
 def _files(results: Results, screen: Screen | None) -> dict[str, str]:
     files = to_files(results) | {"report.html": _report(results)}
-    if screen is not None:
+    if screen is not None and isinstance(screen.classifier, RowClassifier):
         files["classifier.json"] = screen.classifier.to_json()
     return files
 
@@ -113,12 +116,12 @@ class _Run:
             run.epsilon: ScheduleReplay(case, run.epsilon) for run in self._method_runs
         }
 
-    def results(self) -> tuple[Results, Screen | None]:
+    def results(self, classifier: Any) -> tuple[Results, Screen | None]:
         case = self._case
         assessed, opf = self._assess(), SteppedOpf(case, uncontrolled=True)
         screen = scores = boundaries = None
         if case.screens_rows:
-            screen, scores, boundaries = learn(case, opf.rows, assessed)
+            screen, scores, boundaries = learn(case, opf.rows, assessed, classifier)
         self._dispatch(screen)
 
         common = summary.conditions(case, assessed)

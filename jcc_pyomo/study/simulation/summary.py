@@ -47,6 +47,7 @@ _COLUMNS = [
     "proposed_rows",
     "active_rows",
     "overlap",
+    "row_epsilon",
     "epsilon",
     "model_risk",
     "model_risk_upper",

@@ -147,10 +147,12 @@ class _Loop:
         if not dispatch.has_point:
             return record
 
+        allocation = risks[MAIN].row_epsilon
         record |= {
             "cost": dispatch.step_cost[0],
             "active_rows": sum(map(len, dispatch.active.values())),
             "overlap": risks[MAIN].overlap,
+            "row_epsilon": None if allocation is None else allocation.max(),
             **{column(group, "model_risk"): risk.estimate for group, risk in risks.items()},
             **{column(group, "model_risk_upper"): risk.upper for group, risk in risks.items()},
         }
