@@ -8,8 +8,7 @@ from dataclasses import replace
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
-from jcc_pyomo.chance.compile.model_cache import chance_constraints
-from jcc_pyomo.chance.compile.model_states import model_states
+from jcc_pyomo.chance.compile.model_cache import chance_constraints, model_states
 from jcc_pyomo.chance.engine.restoring import restored_on_error
 from jcc_pyomo.chance.methods.boole import Boole
 from jcc_pyomo.chance.result import Result
