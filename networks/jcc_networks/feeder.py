@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import STORAGE_COLUMNS, optional_column
+from jcc_networks.circuit import STORAGE_COLUMNS
 from jcc_networks.controls.steps import AdmittanceTable
 from jcc_networks.controls.switching import Rule
+from jcc_networks.inputs import optional_column
 from jcc_networks.load_flow.voltage_laws import CONSTANT_POWER
 from jcc_networks.neutrals import Neutrals, find_neutrals
 
@@ -126,7 +127,8 @@ class Feeder:
             for table in (self.sgen, self.load, self.storage)
             for bus, node in zip(table["bus"], table["to_phase"], strict=True)
         }
-        return find_neutrals(self._voltage, self._elements, returns)
+        lines = [element.nodes for element in self._elements if element.table == "line"]
+        return find_neutrals(self._voltage, lines, returns)
 
     def __repr__(self) -> str:
         return (

@@ -19,13 +19,11 @@ from jcc_networks.circuit import (
     BranchEnds,
     Circuit,
     device_matrix,
-    listed,
     number_devices,
-    optional_column,
-    refuse,
 )
 from jcc_networks.controls.feeder_controls import Conductors, compile_controls
 from jcc_networks.feeder import DEVICE_COLUMNS, Feeder, nominal_pu
+from jcc_networks.inputs import listed, optional_column, refuse
 from jcc_networks.load_flow.equations import Equations, incidence_matrix
 from jcc_networks.load_flow.voltage_laws import CONSTANT_POWER, VoltageLaws
 

@@ -11,11 +11,11 @@ from itertools import accumulate, compress, pairwise
 import numpy as np
 from scipy import sparse
 
-from jcc_networks.circuit import listed
 from jcc_networks.controls.control_set import ControlSet
 from jcc_networks.controls.feedback import delivered_slopes
 from jcc_networks.controls.solver import ControlledSolver, Settled, inputs_of
 from jcc_networks.controls.steps import StepControls
+from jcc_networks.inputs import listed
 from jcc_networks.kernel.iteration import Draws
 from jcc_networks.kernel.matrices import copy_columns
 from jcc_networks.load_flow.chunks import equal_chunks

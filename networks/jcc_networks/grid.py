@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jcc_networks import meters, selection
-from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS, Circuit, find_rows
+from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS, Circuit
 from jcc_networks.flows import FlowResult, PowerFlow, SolvedState
+from jcc_networks.inputs import find_rows
 from jcc_networks.kernel.loading import load_kernel
 from jcc_networks.load_flow.equations import Equations, RealSystem, real_form
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jcc_networks.circuit import INJECTION_SIGNS, as_list, check_number, listed
+from jcc_networks.circuit import INJECTION_SIGNS
 from jcc_networks.feeder import port_label
 from jcc_networks.grid import Grid
+from jcc_networks.inputs import as_list, check_number, listed
 from jcc_networks.load_flow.equations import incidence_matrix
 from jcc_networks.load_flow.operating_point import OperatingPoint
 from jcc_networks.selection import find_nodes

@@ -8,19 +8,19 @@ or is the return of some device, or is numbered above 3.
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-if TYPE_CHECKING:
-    from jcc_networks.feeder import Element
-
 # Of the highest voltage at the bus, or else in pu. A floating star point may shift this far; a
 # phase that sags so far is at fault.
 _NEAR_GROUND, _NEAR_GROUND_PU = 0.4, 0.2
+
+#: The nodes at a line's first end, then those at its second. None is ground.
+Conductors = Sequence[str | None]
 
 
 class Neutrals(NamedTuple):
@@ -28,7 +28,7 @@ class Neutrals(NamedTuple):
     by_bus: dict[str, str]
 
 
-def find_neutrals(voltage: pd.Series, elements: Sequence[Element], returns: Set[str]) -> Neutrals:
+def find_neutrals(voltage: pd.Series, lines: Sequence[Conductors], returns: Set[str]) -> Neutrals:
     """``voltage`` is a solution in pu by node, and ``returns`` has each device's second node."""
     names, size = voltage.index, np.abs(voltage.to_numpy())
     buses, _, numbers = map(np.array, zip(*(name.rpartition(".") for name in names), strict=True))
@@ -36,7 +36,7 @@ def find_neutrals(voltage: pd.Series, elements: Sequence[Element], returns: Set[
     low = size < np.maximum(_NEAR_GROUND * highest, _NEAR_GROUND_PU)
     if not low.any():
         return Neutrals(frozenset(), {})
-    conductor, grounded = _conductors(names, low, elements)
+    conductor, grounded = _conductors(names, low, lines)
     loaded = np.isin(conductor, conductor[names.isin(returns)])
     spare = np.isin(conductor, conductor[numbers.astype(int) > 3])
     # On a bus without voltage, nothing tells phases from a neutral but the number.
@@ -50,10 +50,9 @@ def find_neutrals(voltage: pd.Series, elements: Sequence[Element], returns: Set[
 
 
 def _conductors(
-    names: pd.Index, low: np.ndarray, elements: Sequence[Element]
+    names: pd.Index, low: np.ndarray, lines: Sequence[Conductors]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each node, the run of low nodes that lines join it to, and whether that is grounded."""
-    lines = [element.nodes for element in elements if element.table == "line"]
     first = names.get_indexer([node for nodes in lines for node in nodes[: len(nodes) // 2]])
     second = names.get_indexer([node for nodes in lines for node in nodes[len(nodes) // 2 :]])
     joined = (first >= 0) & (second >= 0) & low[first] & low[second]

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import as_list, check_number, find_rows, listed
 from jcc_networks.feeder import Feeder, device_table, phase_rows
 from jcc_networks.feeder_circuit import compile_feeder, is_grounded
 from jcc_networks.grid import Grid
+from jcc_networks.inputs import as_list, check_number, find_rows, listed
 from jcc_networks.readers.sources import fresh_copy, pandapower_reader
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jcc_networks.circuit import Circuit, find_rows, listed, optional_column
+from jcc_networks.circuit import Circuit
+from jcc_networks.inputs import find_rows, listed, optional_column
 from jcc_networks.load_flow.equations import incidence_matrix
 from jcc_networks.quantities import Magnitudes, Unbalance
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jcc_networks.circuit import optional_column
+from jcc_networks.inputs import optional_column
 from jcc_networks.transmission.generating_units import without_converters
 from jcc_pyomo.opf.model.builder import Part
 from jcc_pyomo.opf.model.uncertainty import Uncertainty

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jcc_networks.circuit import listed, refuse
 from jcc_networks.controls.control_set import ControlSet
 from jcc_networks.controls.inverter_control import COLUMN, stored_control
 from jcc_networks.controls.inverters import Inverters, curve_base_volts
 from jcc_networks.controls.steps import AdmittanceTable, StepControl, StepControls
 from jcc_networks.feeder import Feeder, nominal_pu
+from jcc_networks.inputs import listed, refuse
 from jcc_networks.load_flow.equations import incidence_matrix
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jcc_networks.circuit import listed, optional_column, refuse
 from jcc_networks.controls.inverter_control import Curve, InverterControl
+from jcc_networks.inputs import listed, optional_column, refuse
 from jcc_networks.kernel.inverter_curves import (
     DIFFERENCE_PU,
     PRIORITIES,

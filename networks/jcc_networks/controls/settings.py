@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import find_rows, listed, optional_column
 from jcc_networks.controls.control_set import FROZEN_KEY
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl
 from jcc_networks.feeder import Feeder
+from jcc_networks.inputs import find_rows, listed, optional_column
 from jcc_networks.readers.sources import fresh_copy
 
 

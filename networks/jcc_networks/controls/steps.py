@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jcc_networks.circuit import check_number, listed
 from jcc_networks.controls.switching import Reading, Rule
+from jcc_networks.inputs import check_number, listed
 
 # Between tabulated positions, this degree is exact to rounding for a ratio in steps of 1%.
 _SPLINE_DEGREE = 5

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import check_number
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
 from jcc_networks.feeders import ieee37_tables as tables
+from jcc_networks.inputs import check_number
 
 _FEET_PER_MILE = 5280
 _KM_PER_MILE = 1.609344

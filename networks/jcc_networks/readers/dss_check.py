@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import AGREEMENT_PU, DEVICE_SIGNS, listed
+from jcc_networks.circuit import AGREEMENT_PU, DEVICE_SIGNS
 from jcc_networks.controls.steps import StepControls
 from jcc_networks.feeder import Feeder
 from jcc_networks.feeder_circuit import is_grounded
 from jcc_networks.grid import Grid
+from jcc_networks.inputs import listed
 from jcc_networks.load_flow.equations import Equations, RealSystem
 from jcc_networks.load_flow.operating_point import NotConverged, OperatingPoint
 from jcc_networks.readers.dss_circuit import CircuitReader

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import listed
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
+from jcc_networks.inputs import listed
 from jcc_networks.readers.dss_fields import CONTROLS, FIELDS, PASSIVE, Settings
 from jcc_networks.readers.dss_inverters import (
     HOLDS_VOLTAGE,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jcc_networks.circuit import listed
 from jcc_networks.controls.inverter_control import Curve, InverterControl
+from jcc_networks.inputs import listed
 from jcc_networks.readers.dss_fields import WAY_OUT, Settings
 from jcc_networks.readers.dss_properties import OFF, ActiveElement, as_complex, enabled
 

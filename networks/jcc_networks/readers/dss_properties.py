@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jcc_networks.circuit import listed
+from jcc_networks.inputs import listed
 
 #: OpenDSS's option to rebuild the whole admittance matrix.
 REBUILD_ALL = 2

@@ -15,7 +15,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
-from jcc_networks.circuit import listed
+from jcc_networks.inputs import listed
 
 _ONLY = ""  # the label of an element that is the only one of its kind
 

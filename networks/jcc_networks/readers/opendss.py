@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jcc_networks.circuit import as_list, check_number, listed, refuse
 from jcc_networks.feeder import Feeder
+from jcc_networks.inputs import as_list, check_number, listed, refuse
 from jcc_networks.load_flow.operating_point import NotConverged
 from jcc_networks.readers.dss_check import Comparison, check_bases, cut_off_notes
 from jcc_networks.readers.dss_circuit import CircuitReader

@@ -15,12 +15,13 @@ from pandapower.pypower import idx_gen
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jcc_networks.circuit import REACTIVE_LIMITS, listed
+from jcc_networks.circuit import REACTIVE_LIMITS
 from jcc_networks.controls.control_set import FROZEN_KEY, ControlSet, ReactiveLimits
 from jcc_networks.controls.inverter_control import COLUMN, InverterControl, stored_control
 from jcc_networks.controls.inverters import Inverters, curve_base_volts
 from jcc_networks.controls.steps import AdmittanceTable, StepControl, StepControls
 from jcc_networks.controls.switching import Levels, Rule, VoltageBand, VoltageSetPoint
+from jcc_networks.inputs import listed
 from jcc_networks.load_flow.equations import Equations, incidence_matrix
 from jcc_networks.readers.pandapower_internals import SolvedCase
 

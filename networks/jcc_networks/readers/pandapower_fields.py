@@ -9,9 +9,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from jcc_networks.circuit import listed, optional_column
 from jcc_networks.controls.control_set import FROZEN_KEY
 from jcc_networks.controls.inverter_control import COLUMN
+from jcc_networks.inputs import listed, optional_column
 from jcc_networks.readers.fields import Fields, FieldTable, Findings, Use
 from jcc_networks.readers.pandapower_internals import MODEL_OPTIONS
 

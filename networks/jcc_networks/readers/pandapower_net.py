@@ -23,11 +23,9 @@ from jcc_networks.circuit import (
     BranchEnds,
     Circuit,
     device_matrix,
-    listed,
     number_devices,
-    optional_column,
-    refuse,
 )
+from jcc_networks.inputs import listed, optional_column, refuse
 from jcc_networks.load_flow.equations import Equations, incidence_matrix
 from jcc_networks.load_flow.operating_point import NotConverged
 from jcc_networks.load_flow.voltage_laws import VoltageLaws

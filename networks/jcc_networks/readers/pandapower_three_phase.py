@@ -11,18 +11,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from jcc_networks.circuit import (
-    AGREEMENT_PU,
-    REACTIVE_LIMITS,
-    STORAGE_COLUMNS,
-    listed,
-    optional_column,
-    refuse,
-)
+from jcc_networks.circuit import AGREEMENT_PU, REACTIVE_LIMITS, STORAGE_COLUMNS
 from jcc_networks.controls.control_set import FROZEN_KEY
 from jcc_networks.controls.inverter_control import COLUMN
 from jcc_networks.feeder import Element, Feeder, bus_table, device_table, phase_rows
 from jcc_networks.grid import Grid
+from jcc_networks.inputs import listed, optional_column, refuse
 from jcc_networks.load_flow.operating_point import NotConverged
 from jcc_networks.readers import pandapower_controls, pandapower_fields, pandapower_net
 from jcc_networks.readers.pandapower_internals import SequenceNetworks

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jcc_networks.circuit import listed, refuse
+from jcc_networks.inputs import listed, refuse
 from jcc_networks.transmission.generating_units import named
 from jcc_networks.transmission.grid import TransmissionGrid
 

@@ -14,7 +14,7 @@ from pandapower.pypower import idx_brch, idx_bus
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jcc_networks.circuit import refuse
+from jcc_networks.inputs import refuse
 from jcc_networks.transmission.generating_units import named
 from jcc_networks.transmission.grid import TransmissionGrid
 

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jcc_networks.circuit import DEVICE_SIGNS, listed, optional_column, refuse
+from jcc_networks.circuit import DEVICE_SIGNS
+from jcc_networks.inputs import listed, optional_column, refuse
 
 if TYPE_CHECKING:  # it is slow to import
     import pandapower as pp

@@ -15,14 +15,8 @@ from pandapower.toolbox import replace_ext_grid_by_gen
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jcc_networks.circuit import (
-    DEVICE_SIGNS,
-    find_rows,
-    listed,
-    number_devices,
-    optional_column,
-    refuse,
-)
+from jcc_networks.circuit import DEVICE_SIGNS, number_devices
+from jcc_networks.inputs import find_rows, listed, optional_column, refuse
 from jcc_networks.readers import pandapower_fields, pandapower_net
 from jcc_networks.readers.pandapower_internals import MODEL_OPTIONS, unsolved_case
 from jcc_networks.transmission.generating_units import CONVERTERS, converter_tables, unit_table

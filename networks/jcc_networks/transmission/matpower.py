@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jcc_networks.circuit import listed, refuse
+from jcc_networks.inputs import listed, refuse
 from jcc_networks.readers.fields import Findings, Use
 from jcc_networks.transmission.case_file import read_case
 from jcc_networks.transmission.matpower_fields import COLUMNS, FIELDS

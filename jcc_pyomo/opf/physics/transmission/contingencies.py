@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from jcc_networks.circuit import as_list, find_rows
+from jcc_networks.inputs import as_list, find_rows
 from jcc_networks.transmission.dc import DCPowerFlow
 from jcc_networks.transmission.generating_units import named
 from jcc_networks.transmission.grid import TransmissionGrid

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from jcc_networks.circuit import listed
+from jcc_networks.inputs import listed
 from jcc_networks.transmission.generating_units import CONVERTERS
 from jcc_pyomo.opf.toolkit import Builder, read, write
 
