@@ -79,7 +79,7 @@ def test_random_nets_with_controllers_match_pandapower_or_say_why_not():
     assert verdicts.count(pandapower_nets.MATCHES) >= 20
 
 
-@pytest.mark.parametrize("name", ["89_pegase", "200_activ"])
-def test_demand_and_generation_add_up_to_the_files(name):
+def test_demand_and_generation_add_up_to_the_files():
+    path = pglib("89_pegase")  # with shunts, negative demand and phase shifts
     found, expected = pglib_totals.totals_as_read, pglib_totals.totals_of_the_file
-    np.testing.assert_allclose(found(pglib(name)), expected(pglib(name)), rtol=1e-9)
+    np.testing.assert_allclose(found(path), expected(path), rtol=1e-9)

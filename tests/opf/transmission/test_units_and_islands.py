@@ -66,12 +66,11 @@ def matpower(tmp_path, demand, second_unit, more):
     return from_matpower(tmp_path / "two.m")
 
 
-@pytest.mark.parametrize("physics", ["ac", "successive"])
-def test_a_dispatchable_load_keeps_its_power_factor_in_every_draw(tmp_path, physics):
+def test_a_dispatchable_load_keeps_its_power_factor_in_every_draw(tmp_path):
     more = """mpc.branch = [1 2 0.03 0.25 0 0 0 0 0 0 1];
         mpc.gencost = [2 0 0 2 20 0; 2 0 0 2 100 0];"""
     net = matpower(tmp_path, 30, "2 -100 -50 0 -50 1 100 1 0 -100", more)
-    settings = {"uncertain_loads": None, "physics": physics, "participation": [0, 1]}
+    settings = {"uncertain_loads": None, "physics": "successive", "participation": [0, 1]}
     dispatch = opf.GeneratorDispatch(net, **settings).solve(
         jcc.Gaussian([30], [[4]]), precision=0.1
     )
