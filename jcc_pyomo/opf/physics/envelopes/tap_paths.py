@@ -63,7 +63,7 @@ class Legs(Arrays):
                 paths.append(cls._of_control(near, limits, excess, measured))
         if not paths:
             return None
-        rising = cls.joined(paths)
+        rising = cls.joined(paths).merged()
         legs = cls.joined([rising, replace(rising, end=0 * rising.end)])
         return legs.take(~np.isclose(legs.peak, legs.end))
 
@@ -97,6 +97,16 @@ class Legs(Arrays):
         serves = path == np.arange(len(leaders))[:, None]
         return cls(first, way, start[leaders], length, peak[leaders], np.ones(len(leaders)), serves)
 
+    def merged(self) -> Legs:
+        """One for all paths that visit the same corners, as those of controls in series do."""
+        moves = self.way[0] != 0
+        order = np.argsort(self.start[:, moves], axis=1)
+        before_peak = self.start + self.length / 2 < self.peak[:, None]
+        keys = np.hstack([order, self.way[:, moves] > 0, before_peak[:, moves]])
+        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        serves = np.array([self.serves[group == each].any(axis=0) for each in range(len(first))])
+        return replace(self.take(first), serves=serves)
+
     def worst(
         self, near: NearRows, injections: Injections, known: np.ndarray, floor: np.ndarray
     ) -> np.ndarray:
@@ -125,8 +135,10 @@ class Legs(Arrays):
             added = 2 * (left.linear - right.linear)
             most = np.maximum(right.excess + added.clip(0), left.excess + (-added).clip(0))
             most[(left.taps == right.taps).all(axis=1)] = -np.inf
-            resolved = np.maximum(worst, known)[left.item] + small
-            halved = (most > np.maximum(resolved, floor)).any(axis=1)
+            greatest = np.maximum(worst, known)[left.item]
+            resolved = greatest + small
+            # A row that is broken already need not be known better than by its own excess.
+            halved = (most > np.maximum(resolved + greatest.clip(0), floor)).any(axis=1)
             settled = np.where(most <= resolved, most, -np.inf)
             raise_to(worst, left.item[~halved], settled[~halved])
             if not halved.any():

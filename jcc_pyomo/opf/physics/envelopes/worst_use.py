@@ -31,8 +31,10 @@ class WorstUse:
         if near.solvable:
             found = self._at_corners(self._flows.mean)
             self._legs = Legs.of(near, limits, np.nan_to_num(found[0]))
-            found = self._on_legs(self._legs, self._flows.mean, found)[0][0]
-            self._at_mean = np.where(np.isnan(found), self._at_mean, found)
+            if (legs := self._legs) is not None:
+                floor = -NEAR * self._std
+                found = self._on_legs(legs, self._flows.mean, found, np.isfinite(found), floor)[0]
+            self._at_mean = np.where(np.isnan(found[0]), self._at_mean, found[0])
 
     def affine_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """(matrix, upper) over the terms: the limits, the other set points, and the source."""
@@ -69,19 +71,18 @@ class WorstUse:
 
     def _solve_near_rows(self, excess: np.ndarray, injections: Injections) -> None:
         """Put power flows in the place of the tangents that may be beyond a limit."""
-        (error, legs), tangent = self._probed, excess.copy()
-        solved = np.zeros(excess.shape, dtype=bool)
+        (error, legs, gain), tangent = self._probed, excess.copy()
+        solved, band = np.zeros(excess.shape, dtype=bool), _LEAST_BAND * self._std
         while True:
-            close = (tangent > -(2 * error + _LEAST_BAND * self._std)) & ~solved
+            close = (tangent + 2 * error > -band) & ~solved
             if not len(draws := np.flatnonzero(close.any(axis=1))):
                 return
-            some, close = injections.take(draws), close[draws]
-            found = self._on_legs(legs, some, self._at_corners(some, close), close)[0]
-            new = found != -np.inf
-            before = np.where(solved[draws], excess[draws], -np.inf)
-            excess[draws] = np.where(new, np.maximum(found, before), excess[draws])
-            # A row whose corner was solved for another's sake has not had its legs searched.
-            solved[draws] |= new if legs is None else close
+            some = injections.take(draws)
+            found = self._at_corners(some, close[draws])
+            new = (found != -np.inf) & ~solved[draws]
+            if legs is not None:
+                found = self._on_legs(legs, some, found, new & (found + 2 * gain > -band), -band)[0]
+            excess[draws], solved[draws] = np.where(new, found, excess[draws]), solved[draws] | new
             error = np.maximum(error, _largest_error(found, tangent[draws]))
 
     def _solve_far_rows(self, excess: np.ndarray, far: np.ndarray, injections: Injections) -> None:
@@ -99,21 +100,21 @@ class WorstUse:
             excess[draws[flow], reached[row]] = found[flow, row]
 
     @cached_property
-    def _probed(self) -> tuple[np.ndarray, Legs | None]:
-        """On the probes: the most by which each tangent understates, and the legs that matter.
+    def _probed(self) -> tuple[np.ndarray, Legs | None, np.ndarray]:
+        """By the probes: each tangent's largest error, the legs that matter, and each row's gain.
 
         A leg matters if a step on it leaves some row that is near about as bad as its corner does.
         """
-        probes, legs = self._flows.probes, self._legs
-        at_corners = self._at_corners(probes)
-        found, gain = self._on_legs(legs, probes, at_corners)
-        tangent = self._at_mean + self._flows.deviations(probes) @ self.near.by_other.T
-        error = _largest_error(found, tangent)
+        probes, legs, gain = self._flows.probes, self._legs, np.zeros(0)
+        found = at_corners = self._at_corners(probes)
         if legs is not None:
-            is_near = self._at_mean + 2 * error + NEAR * self._std > 0
-            serves = legs.serves & is_near & ~(gain <= -self._std)
+            found, by_leg = self._on_legs(legs, probes, found, np.isfinite(found), -2 * self._std)
+            gain = _largest_error(found, at_corners)
+            is_near = ~(found.max(axis=0) + gain + self._std < 0)
+            serves = legs.serves & is_near & ~(by_leg <= -self._std)
             legs = replace(legs, serves=serves).take(serves.any(axis=1))
-        return error, legs
+        tangent = self._at_mean + self._flows.deviations(probes) @ self.near.by_other.T
+        return _largest_error(found, tangent), legs, gain
 
     def _at_corners(self, injections: Injections, close: np.ndarray | None = None) -> np.ndarray:
         """By draw, each row's excess at its corner; -inf if no row of that is `close`."""
@@ -130,23 +131,20 @@ class WorstUse:
 
     def _on_legs(
         self,
-        legs: Legs | None,
+        legs: Legs,
         injections: Injections,
         at_corners: np.ndarray,
-        close: np.ndarray | None = None,
+        wanted: np.ndarray,
+        floor: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The excess with the legs of the `close` rows, and by leg the most that it gains."""
-        if legs is None:
-            return at_corners, np.zeros(0)
+        """The excess with legs searched where it is `wanted`, and the most that each leg gains."""
         excess, gain = at_corners.copy(), np.full(legs.serves.shape, -np.inf)
-        floor = -(NEAR if close is None else _LEAST_BAND) * self._std
-        known = np.where(at_corners == -np.inf, np.inf, at_corners)  # nothing to find for those
-        wanted = _any_shared(np.isfinite(known) if close is None else close, legs.serves)
-        for draws, some in pairs(wanted, len(floor)):
-            found = legs.take(some).worst(self.near, injections.take(draws), known[draws], floor)
-            found[known[draws] == np.inf] = -np.inf
+        for draws, some in pairs(_any_shared(wanted, legs.serves), len(floor)):
+            own = replace(legs.take(some), serves=legs.serves[some] & wanted[draws])
+            known = np.where(own.serves, at_corners[draws], 0)
+            found = own.worst(self.near, injections.take(draws), known, floor)
             raise_to(excess, draws, found)
-            raise_to(gain, some, found - known[draws])
+            raise_to(gain, some, found - known)
         return excess, gain
 
 
