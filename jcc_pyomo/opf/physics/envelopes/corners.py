@@ -88,7 +88,7 @@ class CornerSearch:
         self.corners: list[Corner] = []
         self.corner, self.slopes = np.zeros(size, int), np.zeros((size, customers), complex)
         self.phasor, self.direction = np.zeros((2, size), complex)
-        self._value, self.remainder = np.full(size, -np.inf), np.full(size, np.inf)
+        self._value, self.remainder = np.full(size, -np.inf), np.zeros(size)
         #: The corners whose neighbours were solved, and the neighbours that proved worse.
         self._surrounded, self._worse = set[int](), list[np.ndarray]()
         for corner in first:
@@ -150,10 +150,11 @@ class CornerSearch:
         value = sectors.projection(phasor)
         remainder = np.maximum(sectors.projection(at_worst) - value, 0)
         self.corners.append(corner)
-        # Values at different taps do not compare. The taps have their own search.
+        # A remainder holds the taps still, so a corner with other taps must gain more than that.
         taps = corner.grid.state.positions
         same_taps = np.array([np.array_equal(c.grid.state.positions, taps) for c in self.corners])
-        worse = np.where(same_taps[self.corner], value > self._value, remainder < self.remainder)
+        doubt = np.where(same_taps[self.corner], 0, remainder - self.remainder)
+        worse = value - doubt > self._value
         self.corner[worse], self.phasor[worse] = len(self.corners) - 1, phasor[worse]
         self._value[worse], self.remainder[worse] = value[worse], remainder[worse]
         self.slopes[worse] = slopes[worse]
