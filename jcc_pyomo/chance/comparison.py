@@ -19,6 +19,7 @@ from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.problem import is_problem
 from jcc_pyomo.chance.solving import solve
 from jcc_pyomo.chance.validation import validate
+from jcc_pyomo.risk.sampling import CONFIDENCE, PRECISION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +47,8 @@ def compare(
     forecast: Any = None,
     distribution: Any = None,
     draws: int | None = None,
-    confidence: float = 0.95,
-    precision: float = 0.01,
+    confidence: float = CONFIDENCE,
+    precision: float = PRECISION,
     time_limit: float | None = None,
 ) -> pd.DataFrame:
     """Solve a copy of the model with each method, and validate all on the same fresh draws.

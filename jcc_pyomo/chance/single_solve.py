@@ -29,7 +29,7 @@ from jcc_pyomo.chance.methods.optimal.search import Optimal
 from jcc_pyomo.chance.result import ByConstraint, Result
 from jcc_pyomo.display import listed
 from jcc_pyomo.risk.certificate import ROUNDING, Certificate
-from jcc_pyomo.risk.sampling import Estimate, Sampling
+from jcc_pyomo.risk.sampling import CONFIDENCE, PRECISION, Estimate, Sampling
 from jcc_solvers import Program
 from jcc_solvers.registry import configured
 
@@ -47,8 +47,8 @@ class SolveSettings:
     solver: Any = "auto"
     seed: int = 0
     active: Mapping[str, Iterable[Hashable]] | None = None
-    confidence: float = 0.95
-    precision: float = 0.01
+    confidence: float = CONFIDENCE
+    precision: float = PRECISION
     budget: Budget = field(default_factory=Budget)
     #: A draft is certified by something else, or not at all, so it needs no audit or certificate.
     draft: bool = False
@@ -62,8 +62,8 @@ class SolveSettings:
         solver: Any,
         seed: Any,
         active: Any = None,
-        confidence: Any = 0.95,
-        precision: Any = 0.01,
+        confidence: Any = CONFIDENCE,
+        precision: Any = PRECISION,
         time_limit: Any = None,
         options: Mapping[str, Any] | None = None,
     ) -> SolveSettings:
@@ -115,11 +115,6 @@ class Solved:
     def enforcement(self, name: str) -> Enforcement:
         """How its rows are enforced."""
         return self.outcome.point.held[self.number(name)]
-
-    def estimate(self, name: str) -> Estimate | None:
-        """Its risk, if the method has estimated it."""
-        found = self.outcome.estimates
-        return found[self.number(name)] if found and _are_about(found, self.outcome.point) else None
 
     def row_epsilon(self, name: str) -> np.ndarray | None:
         """Its risk allocation, by key."""
@@ -202,7 +197,7 @@ def _outcome(problem: ChanceProblem, method: Method) -> Outcome:
             f"The method {method.name} must return an Outcome(point), got {type(outcome).__name__}."
         )
     # The only solutions may lie exactly on a point of the law, such as the largest demand.
-    if outcome.point.status == "infeasible" and problem.allow_ties():
+    if outcome.point.status in ("infeasible", "limit") and problem.allow_ties():
         return method.solve(problem)
     return outcome
 

@@ -17,7 +17,7 @@ from jcc_pyomo.chance.engine.certificates import certificate
 from jcc_pyomo.chance.engine.chance_problem import VALIDATING
 from jcc_pyomo.chance.truth.of_constraints import TruthOfRows, has_truth
 from jcc_pyomo.risk.certificate import Certificate
-from jcc_pyomo.risk.sampling import Sampling
+from jcc_pyomo.risk.sampling import CONFIDENCE, PRECISION, Sampling
 
 
 def validate(
@@ -26,8 +26,8 @@ def validate(
     *,
     draws: int | None = None,
     seed: int = 0,
-    confidence: float = 0.95,
-    precision: float = 0.01,
+    confidence: float = CONFIDENCE,
+    precision: float = PRECISION,
 ) -> dict[str, Certificate]:
     """Certify the values now in the model, wherever they came from, on draws no solve has seen.
 

@@ -11,6 +11,8 @@ import numpy as np
 from jcc_pyomo import deadline
 from jcc_pyomo.risk.certificate import binomial_upper, draws_for
 
+#: The defaults: the probability that a bound is true, and its width relative to the risk.
+CONFIDENCE, PRECISION = 0.95, 0.01
 #: Entries in the largest array that an estimate holds at once.
 CHUNK_ENTRIES = 2**21
 #: Unless draws are asked for by number, one estimate stops at this many multiplications...
@@ -27,8 +29,8 @@ class Sampling:
 
     stream: tuple[int, ...]
     epsilon: float
-    confidence: float = 0.95
-    precision: float = 0.01
+    confidence: float = CONFIDENCE
+    precision: float = PRECISION
     draws: int | None = None
 
     @property

@@ -15,7 +15,14 @@ from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
 from jcc_pyomo.chance.distributions import Discrete, Moments
 from jcc_pyomo.chance.engine.budget import Budget
-from jcc_pyomo.chance.engine.row_generation import Point, RowGenerator, join, split_solution
+from jcc_pyomo.chance.engine.row_generation import (
+    AT_LIMIT,
+    FELT,
+    Point,
+    RowGenerator,
+    join,
+    split_solution,
+)
 from jcc_pyomo.chance.engine.tightening import Tightening
 from jcc_pyomo.chance.matrices import assemble, entries
 from jcc_pyomo.risk.sampling import Estimate, Sampling
@@ -33,6 +40,10 @@ _CONE_ENTRIES = 1_000_000
 _SIMPLEX_VARIABLES = 500
 #: How far to follow an unbounded relaxation in search of a row that it violates.
 _FAR = 1e7
+#: Safety factors follow the solution for so many solves, and then only rise, which must end.
+_FOLLOWING, _TIGHTENING = 3, 9
+#: The standard deviations by which a safety factor may then be too large.
+_SLACK = 0.01
 #: Each certificate takes this share of what is left of 1 - confidence. Most searches need three.
 _CERTIFICATE_SHARE = 1 / 3
 
@@ -80,7 +91,6 @@ class ChanceProblem:
         self.iterations, self.setup_seconds, self.solve_seconds = 0, 0.0, 0.0
         self.solver_iterations = self._attempts = 0
         self._widths = [rows.width for rows in self.constraints]
-        self._last_call: tuple[Extension, Solution] | None = None
         self._picked = program.pick(solver, needs)
         if "integer" in program.needs:  # where the pad would cost a whole unit
             self.allow_ties()
@@ -210,32 +220,32 @@ class ChanceProblem:
             np.full(len(tightening.rows), target, dtype=float)
             for tightening, target in zip(tightenings, row_epsilon, strict=True)
         ]
-        shaped = []  # those whose rows' tails depend on the solution
-        for number, (tightening, target) in enumerate(zip(tightenings, targets, strict=True)):
+        for tightening, target in zip(tightenings, targets, strict=True):
             if len(target) and not 0 < target.min() <= target.max() < 1:
                 raise ValueError(
                     f"Every row_epsilon of {tightening.rows.name} must be strictly between 0 and "
                     f"1, got values from {target.min():g} to {target.max():g}."
                 )
-            if tightening.rows.law.tail is None:
-                tightening.aim(
-                    _multipliers(tightening, tightening.anchor, target, NORMAL.isf(target))
-                )
-                if tightening.rows.variance_varies.any():
-                    shaped.append(number)
-            else:
-                tightening.aim(tightening.rows.law.tail.isf(target))
+            tightening.aim(_multipliers(tightening, tightening.anchor, target, NORMAL.isf(target)))
+        # These rows' tails depend on the solution, so their safety factors follow it.
+        shaped = [
+            number
+            for number, each in enumerate(tightenings)
+            if each.rows.law.tail is None and each.rows.variance_varies.any()
+        ]
         point = self.solve(tightenings)
-        for attempt in range(12 if shaped else 0):
+        for attempt in range(_FOLLOWING + _TIGHTENING if shaped else 0):
             if not point.found:
                 break
             settled = True
             for number in shaped:
                 tightening = tightenings[number]
                 k = _multipliers(tightening, point.shares[number].w, targets[number], tightening.k)
-                if attempt >= 3:  # from here on only tighten, which must end
-                    k = np.where(k > tightening.k, k + 1e-4 * 2**attempt, tightening.k)
-                settled &= bool(np.all((k <= tightening.k + 1e-7) & (k >= tightening.k - 0.01)))
+                if attempt >= _FOLLOWING:
+                    k = np.where(
+                        k > tightening.k, k + AT_LIMIT * 2 ** (attempt - _FOLLOWING), tightening.k
+                    )
+                settled &= bool(np.all((k <= tightening.k + 1e-7) & (k >= tightening.k - _SLACK)))
                 tightening.aim(k)
             if settled:
                 break
@@ -292,17 +302,11 @@ class ChanceProblem:
 
     def _call_once(self, extension: Extension | None, seconds: float) -> Solution:
         limit = max(seconds, 0.0) if math.isfinite(seconds) else None
-        # Quantiles of points move in steps, so a search often asks the same again.
-        if self._last_call and extension and _same_rows(self._last_call[0], extension):
-            return self._last_call[1]
         solution = None
         if extension and self._prefers_interior_point(extension):
             solution = self.program.solve("clarabel", extension, time_limit=limit)
         if solution is None or solution.status not in ("optimal", "infeasible", "limit"):
             solution = self.program.solve(self.solver, extension, time_limit=limit)
-        self._last_call = (
-            (extension, solution) if extension and solution.status == "optimal" else None
-        )
         self.iterations += 1
         self.solver_iterations += solution.iterations
         self.setup_seconds += solution.setup_seconds
@@ -335,24 +339,12 @@ class ChanceProblem:
         if not solution.has_point:
             return {}
         shares = split_solution(solution, parts, self._widths)
-        least = max(1e-7, *(1e-4 * share.aux.max(initial=0.0) for share in shares))
+        least = max(1e-7, *(FELT * share.aux.max(initial=0.0) for share in shares))
         return {
             rows.name: rows.keys_where(index[share.aux > least])
             for rows, index, share in zip(self.constraints, elastic, shares, strict=True)
             if (share.aux > least).any()
         }
-
-
-def _same_rows(first: Extension, second: Extension) -> bool:
-    """Whether both are the same few linear rows, and nothing else."""
-    return (
-        np.array_equal(first.upper, second.upper)
-        and all(
-            isinstance(each.matrix, np.ndarray) and not each.cones and not len(each.aux_lower)
-            for each in (first, second)
-        )
-        and np.array_equal(first.matrix, second.matrix)
-    )
 
 
 def _multipliers(

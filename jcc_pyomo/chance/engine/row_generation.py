@@ -15,6 +15,8 @@ from jcc_solvers import Cone, Extension, Solution
 BATCH = 64
 #: A row with less slack than this many standard deviations is at its limit.
 AT_LIMIT = 1e-3
+#: A price or an excess below this share of the largest is a solver's rounding.
+FELT = 1e-4
 
 
 class RowGenerator(Protocol):
@@ -45,7 +47,7 @@ class ConstraintPart:
 
     def is_felt(self, force: np.ndarray) -> np.ndarray:
         """Which of these shadow prices are more than a solver's rounding."""
-        return force > max(1e-4 * force.max(initial=0.0), 1e-8 * abs(self.objective), 1e-13)
+        return force > max(FELT * force.max(initial=0.0), 1e-8 * abs(self.objective), 1e-13)
 
 
 @dataclass(frozen=True, eq=False)

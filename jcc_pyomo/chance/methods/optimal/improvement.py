@@ -32,7 +32,7 @@ _SCALINGS = 4
 class _LastSolve:
     """What one solve leaves in `ChanceProblem.memory` for the next, by constraint."""
 
-    shapes: list[tuple[int, int, int]]
+    shapes: list[tuple[int, int, tuple[int, float] | None]]
     point: Point
     discarded: dict[int, np.ndarray]
     cuts: dict[int, Learned]
@@ -61,9 +61,9 @@ class Improvement:
         self._on_points = [each for each in self.allocations if isinstance(each, PointAllocation)]
         self._cutting = CuttingPlanes(problem, self.allocations, effort)
         self.discarded, self._points_stand = Discarded(), False
-        points = {each.number: len(each.points) for each in self._on_points}
+        points = {each.number: (len(each.points), each.budget) for each in self._on_points}
         self._shapes = [
-            (len(rows), rows.width, points.get(number, 0))
+            (len(rows), rows.width, points.get(number))
             for number, rows in enumerate(problem.constraints)
         ]
 

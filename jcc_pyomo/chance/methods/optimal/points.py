@@ -15,8 +15,7 @@ from scipy import stats
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
-from jcc_pyomo.chance.distributions import Discrete, Empirical, Gaussian, GaussianMixture
-from jcc_pyomo.chance.distributions.covariance import colour, width
+from jcc_pyomo.chance.distributions import Discrete, Empirical, GaussianMixture
 from jcc_pyomo.chance.engine.chance_problem import TUNING, ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import ConstraintPart, RowGenerator
 from jcc_pyomo.chance.engine.tightening import Tightening
@@ -249,19 +248,10 @@ def _weighted_points(rows: Rows, rng: np.random.Generator) -> tuple[np.ndarray, 
     size = min(math.ceil(_TAIL_POINTS / rows.epsilon), affordable)
     if isinstance(law, GaussianMixture):  # stratified, so that a rare component has its own weight
         counts = np.ceil(size * law.weights).astype(int)
-        parts = [
-            _latin_sample(part, n, rng) for part, n in zip(law.components, counts, strict=True)
-        ]
+        parts = [part.sample(n, rng) for part, n in zip(law.components, counts, strict=True)]
         return np.vstack(parts), np.repeat(law.weights / np.maximum(counts, 1), counts)
     points = law.tuning_sample(size, rng)
     return points, np.full(len(points), 1 / len(points))
-
-
-def _latin_sample(law: Gaussian, n: int, rng: np.random.Generator) -> np.ndarray:
-    """A Latin hypercube. Rare components may leave the others' tails only a few points."""
-    strata = rng.permuted(np.tile(np.arange(n), (width(law.covariance), 1)), axis=1).T
-    beyond = (strata + rng.uniform(1e-9, 1 - 1e-9, strata.shape)) / n
-    return law.mean + colour(law.covariance, NORMAL.isf(beyond))
 
 
 def _smoothed(z: np.ndarray, count: int) -> np.ndarray:

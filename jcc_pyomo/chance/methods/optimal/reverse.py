@@ -13,7 +13,7 @@ from jcc_pyomo import deadline
 from jcc_pyomo.chance.engine.calibration import holding
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.methods.base import Outcome
-from jcc_pyomo.chance.methods.optimal.search import Optimal, search
+from jcc_pyomo.chance.methods.optimal.search import Optimal, Search
 
 #: Enough to find a safe epsilon and to bisect from 1e-6 to 1%. They share 1 - confidence.
 ATTEMPTS = 16
@@ -32,7 +32,7 @@ class AnySafe:
 
     def solve(self, problem: ChanceProblem) -> Outcome:
         """Find a safe solution, whatever it costs."""
-        return search(problem, Optimal.max_iterations, any_safe=True)
+        return Search(problem, Optimal.max_iterations, any_safe=True).run()
 
 
 def bisect_epsilon(

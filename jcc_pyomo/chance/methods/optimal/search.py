@@ -53,22 +53,16 @@ class Optimal:
 
     def solve(self, problem: ChanceProblem) -> Outcome:
         """Allocate the risk, calibrate it on fresh draws, and bound what is left."""
-        return search(problem, self.max_iterations)
+        return Search(problem, self.max_iterations).run()
 
 
-def search(problem: ChanceProblem, effort: int, *, any_safe: bool = False) -> Outcome:
-    """Run `optimal`. With `any_safe`, end at the first safe solution."""
-    outcome = _Search(problem, effort, any_safe).run()
-    # The only solutions may lie exactly on a point of the law, such as the largest demand.
-    if outcome.point.status in ("infeasible", "limit") and problem.allow_ties():
-        return _Search(problem, effort, any_safe).run()
-    return outcome
+class Search:
+    """One run of `optimal`. A draft takes the same steps, with no certificate and no bound.
 
+    With `any_safe`, it ends at the first safe solution.
+    """
 
-class _Search:
-    """One run of `optimal`. A draft takes the same steps, with no certificate and no bound."""
-
-    def __init__(self, problem: ChanceProblem, effort: int, any_safe: bool) -> None:
+    def __init__(self, problem: ChanceProblem, effort: int, *, any_safe: bool = False) -> None:
         self._problem, self._effort, self._any_safe = problem, effort, any_safe
         self._search = Improvement(problem, effort)
         self._incumbent: Incumbent[Outcome] = Incumbent()
