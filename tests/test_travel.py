@@ -152,6 +152,25 @@ def test_compare_takes_a_problem(dispatch):
         jcc.compare(problem)
 
 
+def test_frontier_takes_a_problem_and_leaves_its_epsilon(dispatch):
+    problem, forecast = regulation()
+    curve = jcc.frontier(problem, [0.05, 0.01], "boole", forecast=forecast)
+    assert curve.table.objective[0.01] > curve.table.objective[0.05] == pytest.approx(dispatch.cost)
+    assert (curve.table.upper <= curve.table.index).all() and problem.epsilon == {"limits": 0.05}
+    assert json.dumps(curve.to_dict()) and "limits" in str(pickle.loads(pickle.dumps(curve)))
+    problem, forecast = regulation(v_max=0.9)
+    assert (
+        jcc.frontier(problem, [0.1], "boole", forecast=forecast).table.status[0.1] == "infeasible"
+    )
+
+
+def test_active_takes_a_models_rows_by_key_or_text():
+    m = cover()
+    m.stock[1].fix(30)
+    for form in ([0], np.array([0]), {m.cover: [0]}, {"cover": ["0"]}):
+        assert jcc.solve(m, "improved_boole", active=form).active["cover"] == [0]
+
+
 def test_active_takes_rows_as_they_are_shown(dispatch):
     problem, forecast = regulation()
     rows = dispatch.binding["limits"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,16 +20,18 @@ from jcc_pyomo.chance.distributions import Empirical
 from jcc_pyomo.chance.engine.budget import Budget
 from jcc_pyomo.chance.methods.base import Method
 from jcc_pyomo.chance.methods.optimal.reverse import ATTEMPTS, AnySafe, bisect_epsilon
+from jcc_pyomo.chance.problem import is_problem
 from jcc_pyomo.chance.result import Result
 from jcc_pyomo.chance.solving import solve
 from jcc_pyomo.display import Summarised, Summary, number
+from jcc_pyomo.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
-class MaxProbability(Summarised):
+class MaxProbability(Summarised, Record):
     """The answer of `max_probability`.
 
     Attributes
@@ -62,8 +64,8 @@ class MaxProbability(Summarised):
 
 
 @dataclass(frozen=True, eq=False)
-class Frontier(Summarised):
-    """The answer of `frontier`: a `Result` for each epsilon of one constraint."""
+class Frontier(Summarised, Record):
+    """The answer of `frontier`: a `Result`, or a dispatch, for each epsilon of one constraint."""
 
     constraint: str
     epsilons: tuple[float, ...]
@@ -76,7 +78,7 @@ class Frontier(Summarised):
 
         lines = []
         for result in self.results:
-            found = result.risk.get(self.constraint)
+            found = None if result.objective is None else result.risk.get(self.constraint)
             risk = (None, None) if found is None else (found.estimate, found.upper)
             price = result.risk_price.get(self.constraint)
             lines.append((result.objective, result.lower_bound, *risk, price))
@@ -116,17 +118,20 @@ def frontier(
     method: str | Method = "optimal",
     *,
     constraint: Any = None,
+    forecast: Any = None,
     **settings: Any,
 ) -> Frontier:
     """Solve the model at each epsilon. It keeps its own epsilon, and the last solution.
 
     Parameters
     ----------
-    model : ConcreteModel
+    model : ConcreteModel or OptimalPowerFlow
     epsilons : iterable of float
     method : str or Method
     constraint : JointChanceConstraint or str, optional
-        The one whose epsilon varies; needed if the model has several.
+        The one whose epsilon varies; needed if the model has several. Of a problem, a group.
+    forecast : Distribution
+        For a problem: what it is solved for.
     **settings
         As for `solve`. They apply to each solve.
 
@@ -140,15 +145,20 @@ def frontier(
     >>> frontier(m, [0.1, 0.01]).table["objective"].round(2).tolist()
     [12.56, 14.65]
     """
-    chosen = _chosen(model, constraint)
+    if is_problem(model, forecast):
+        name = _named(model.epsilon, constraint)
+        at, solving = partial(_group_at_epsilon, model, name), partial(model.solve, forecast)
+    else:
+        chosen = _chosen(model, constraint)
+        name, at, solving = chosen.name, partial(_at_epsilon, chosen), partial(solve, model)
     if not isinstance(epsilons, Iterable) or not (given := list(epsilons)):
         raise ValueError(f"epsilons must list one or more probabilities, got {epsilons!r}.")
     levels = tuple(checks.probability("epsilons", epsilon) for epsilon in given)
     results = []
     for epsilon in levels:
-        with _at_epsilon(chosen, epsilon):
-            results.append(solve(model, method, **settings))
-    return Frontier(chosen.name, levels, tuple(results))
+        with at(epsilon):
+            results.append(solving(method, **settings))
+    return Frontier(name, levels, tuple(results))
 
 
 def max_probability(
@@ -234,15 +244,19 @@ def _certifiable(model: Any, doubt: float) -> float:
 
 def _chosen(model: Any, constraint: Any) -> Any:
     found = {each.name: each for each in chance_constraints(model)}
+    return found[_named(found, constraint)]
+
+
+def _named(found: Mapping[str, Any], constraint: Any) -> str:
     name = getattr(constraint, "name", constraint)
     if name is None and len(found) == 1:
-        return next(iter(found.values()))
+        return next(iter(found))
     if name not in found:
         raise ValueError(
             f"constraint must name one of the model's chance constraints, {list(found)}, got "
             f"{name!r}."
         )
-    return found[name]
+    return name
 
 
 @contextmanager
@@ -254,3 +268,13 @@ def _at_epsilon(constraint: Any, epsilon: float) -> Iterator[None]:
         yield
     finally:
         own.set_value(original)
+
+
+@contextmanager
+def _group_at_epsilon(problem: Any, group: str, epsilon: float) -> Iterator[None]:
+    own = problem.epsilon
+    problem.epsilon = own | {group: epsilon}
+    try:
+        yield
+    finally:
+        problem.epsilon = own

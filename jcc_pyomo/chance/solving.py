@@ -47,7 +47,7 @@ def solve(
     solver: Any = "auto",
     seed: int = 0,
     *,
-    active: Mapping[str, Iterable[Hashable]] | None = None,
+    active: Mapping[Any, Iterable[Hashable]] | Iterable[Hashable] | None = None,
     confidence: float = 0.95,
     precision: float = 0.01,
     time_limit: float | None = None,
@@ -71,8 +71,9 @@ def solve(
     seed : int
         Equal seeds give equal results.
     active : mapping, optional
-        For a constraint's name, the keys of the rows expected to matter. The others still count
-        in the risk, and come back in if they matter.
+        For a constraint or its name, the keys of the rows expected to matter, or their text. With
+        one constraint, a list will do. The others still count in the risk, and come back in if
+        they matter.
     confidence : float
         The probability that a certificate's upper bound is true.
     precision : float
@@ -104,10 +105,19 @@ def solve(
     ('optimal', 13.29, 0.05)
     """
     settings = SolveSettings.checked(
-        method, solver, seed, active, confidence, precision, time_limit, options
+        method, solver, seed, _by_name(model, active), confidence, precision, time_limit, options
     )
     with progress.shown(tee):
         return solve_model(model, settings)
+
+
+def _by_name(model: BlockData, active: Any) -> Any:
+    """The proposed rows by the names of their constraints. The engine refuses any other form."""
+    if isinstance(active, Mapping):
+        return {getattr(key, "name", key): list(rows) for key, rows in active.items()}
+    if isinstance(active, Iterable) and len(constraints := chance_constraints(model)) == 1:
+        return {constraints[0].name: list(active)}
+    return active
 
 
 def solve_model(

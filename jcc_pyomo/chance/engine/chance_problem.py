@@ -87,7 +87,7 @@ class ChanceProblem:
         self.seed, self.confidence, self.precision = seed, confidence, precision
         self.memory, self.draft = {} if memory is None else memory, draft
         self.budget = budget
-        self.proposed = _proposals(self.constraints, active or {})
+        self.proposed = _proposals(self.constraints, {} if active is None else active)
         self.iterations, self.setup_seconds, self.solve_seconds = 0, 0.0, 0.0
         self.solver_iterations = self._attempts = 0
         self._widths = [rows.width for rows in self.constraints]
@@ -368,7 +368,8 @@ def _proposals(
         if rows.name not in active:
             proposed.append(None)
             continue
-        position = {key: number for number, key in enumerate(rows.keys)}
+        position: dict[Hashable, int] = {str(key): number for number, key in enumerate(rows.keys)}
+        position |= {key: number for number, key in enumerate(rows.keys)}
         chosen = np.zeros(len(rows.keys), dtype=bool)
         for key in active[rows.name]:
             if isinstance(key, bool | np.bool_) or key not in position:
