@@ -150,6 +150,8 @@ def test_compare_takes_a_problem(dispatch):
     assert table.risk["boole"] < 0.05 and table.risk["deterministic"] > 0.45
     with pytest.raises(TypeError, match="needs its forecast"):
         jcc.compare(problem)
+    problem, forecast = generators()
+    assert jcc.compare(problem, "boole", forecast=forecast, draws=100).status["boole"] == "optimal"
 
 
 def test_frontier_takes_a_problem_and_leaves_its_epsilon(dispatch):

@@ -105,7 +105,6 @@ def compare(
     checks.seconds("time_limit", time_limit)
     solving: Callable[..., Any]
     if on_grid:
-        model.idle(forecast)  # faults of the forecast are raised here
         block, solving = model.model, partial(model.solve, forecast)
     else:
         block = _checked_copy(model, solver)
