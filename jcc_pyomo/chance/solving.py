@@ -35,6 +35,8 @@ from jcc_pyomo.deadline import OutOfTime
 
 #: The share of the overtime that a solve may use. The rest is for making its result.
 _SEARCHING = 0.85
+#: The share after which the search makes way for a safe point.
+_BEFORE_FALLBACK = 0.35
 _AT_THE_MEAN = (
     "The states hold their values at the mean, where the objective, their bounds and ordinary "
     "constraints on them are taken too."
@@ -136,7 +138,7 @@ def solve_model(
     truths, budget = list(truths), settings.budget
     has_fallback = bool(safe_point) and settings.method.promises
     with restored_on_error(model):
-        with budget.overtime(_SEARCHING / (1 + has_fallback)):
+        with budget.overtime(_BEFORE_FALLBACK if has_fallback else _SEARCHING):
             result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
         hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
         if has_fallback and (result.ok or result.status in hopeful):

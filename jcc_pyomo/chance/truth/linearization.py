@@ -23,7 +23,7 @@ _SAME_COST, _FLAT = 5e-4, 5
 #: After a step of this share of the scale, the next tangent differs less than the truth does.
 _NEAR = 0.2
 #: The factor on the tolerance where no pilot corrects what a tangent leaves.
-_UNCORRECTED = 0.03
+_UNCORRECTED = 0.01
 
 
 class Linearization(ABC):

@@ -16,6 +16,7 @@ Each constant names a problem of ``benchmarks.corpus`` that fails without it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
@@ -54,7 +55,7 @@ _SAME_COST, _RECENT = 2e-3, 4
 #: Steps lengthen by this share for each unsafe trial in a row (`sim-wavy-discrete`).
 _OVERSHOOT = 0.1
 #: The levels of risk that are tested on held-out samples (`ieee37-empirical`).
-LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2)
+LADDER = (0.02, 0.25, 0.5, 0.7, 0.85, 1.0, 1.1, 1.2, 1.3, 1.45)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,7 @@ class TruthLoop:
             steps = proposer.steps(trial.findings, self._caution)
             self._settled = self._is_settled(trial, steps)
             if proposer.uses_samples:
-                if self._settled or self._must_end or self._hurried:
+                if self._settled or self._must_end or (self._hurried and len(self._trials) > 2):
                     break
             elif (self._settled or self._must_end) and (best := self._cheapest_that_passes()):
                 if self._certify(best):
@@ -137,7 +138,11 @@ class TruthLoop:
             if self._budget.out_of_time and self._incumbent.best is not None:
                 break
             proposer.take(steps, self._overshoot, self._caution)
-            if not (solved := self._solve()).found:
+            # After a small step, the best allocation of the risk is still the same.
+            small = (
+                trial.solved.status == "optimal" and max(s.size for s in steps.values()) <= _CLOSE
+            )
+            if not (solved := proposer.solve(self._method, 0) if small else self._solve()).found:
                 break
             proposer.follow(solved)
 
@@ -176,7 +181,8 @@ class TruthLoop:
     def _is_settled(self, trial: Trial, steps: Mapping[str, Step]) -> bool:
         """Whether no further round would find a notably cheaper solution that passes."""
         best, caution = self._cheapest_that_passes(), self._caution
-        if best is None or not trial.at_rest or trial.solved.status == "feasible":
+        timed = math.isfinite(self._budget.time_limit)
+        if best is None or not trial.at_rest or (timed and trial.solved.status == "feasible"):
             return False
         matched = all(
             step.size <= (_CLOSE if trial.findings[name].spends(caution) else _MATCHED)
@@ -207,7 +213,7 @@ class TruthLoop:
         """Certify a solution at the next cautious level, with few draws. False if none is left."""
         if (level := next(self._cautious_levels, None)) is None:
             return False
-        solved = self._proposer.solve_at(level, steps, 0)
+        solved = self._proposer.solve_at(level, steps)
         if solved.found:
             expected = {r.name: Evidence(_CAUTIOUS[0] * r.epsilon) for r in solved.constraints}
             self._certifier.certify(solved, expected, self._budget.spend(_SMALL))
@@ -232,7 +238,7 @@ class TruthLoop:
         """
         confidence, passed = self._budget.spend(_FIRST), []
         for level in LADDER:
-            solved = self._proposer.solve_at(level, steps, self._budget.seconds_left * bool(passed))
+            solved = self._proposer.solve_at(level, steps)
             if solved.found:
                 found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)
                 if not found.holds:

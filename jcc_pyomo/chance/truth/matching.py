@@ -78,7 +78,8 @@ class Matching:
     def _stand_in(self, law: Law) -> Law | None:
         """A distribution that is cheap for the method, and that keeps held-out samples unseen."""
         if self._spends and law.tail is None and not self.sampler.exact:
-            return Gaussian(law.mean, law.covariance)
+            core = law.gaussian_core
+            return Gaussian(law.mean, (law if core is None else core.gaussian).covariance)
         return Discrete(law.tuning) if isinstance(law, Empirical) else None
 
     def compare(self, solved: Solved, confidence: float) -> dict[str, Finding]:

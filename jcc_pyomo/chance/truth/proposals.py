@@ -104,6 +104,8 @@ class Proposer:
     ) -> Solved:
         """One solution, after the truths' revisions. The method may search for so many seconds.
 
+        With none, `optimal` keeps its last risk allocation, and what it said of that.
+
         To `recover` from a solve with no solution, the move limits widen, then the last step is
         halved, and then the tangent steps back. One made `aside` is not kept as the `last`.
         """
@@ -112,6 +114,11 @@ class Proposer:
             settings = replace(settings, method=method, budget=Budget(max(seconds, 0)), draft=True)
         while True:
             solved = self._solve_once(settings)
+            if seconds == 0 and solved.status == "feasible" and self.anchor is not None:
+                then = self.anchor.result
+                solved = replace(
+                    solved, result=replace(solved.result, status=then.status, message=then.message)
+                )
             if not aside:
                 self.last = solved
             if sum(truth.revise(solved) for truth in self._truths) and self._may_revise():
@@ -134,7 +141,7 @@ class Proposer:
             for name, shifts in each.shifts.items():
                 shifts.take(steps[name], overshoot)
 
-    def solve_at(self, level: float, steps: Mapping[str, Step], seconds: float) -> Solved:
+    def solve_at(self, level: float, steps: Mapping[str, Step]) -> Solved:
         """A solution aside, with these steps and then every risk at `level` times its aim.
 
         Only the risks that are known by samples may go above it.
@@ -145,7 +152,7 @@ class Proposer:
                 own = level if each.sampler.sampled else min(level, 1)
                 for name, shifts in each.shifts.items():
                     scaled.enter_context(shifts.at_level(steps[name], own))
-            solved = self.solve(self._settings.method, seconds, recover=False, aside=True)
+            solved = self.solve(self._settings.method, 0, recover=False, aside=True)
         self._level = before
         return solved
 

@@ -38,7 +38,7 @@ _RARE = 1e-4
 #: risk is aimed by, and for the largest certificate. The rest is for another attempt.
 _PILOT_SHARE, _PLANNED_SHARE, _CERTIFYING_SHARE = 0.08, 0.6, 0.75
 #: Each test on held-out samples takes at most one in so many of the calls.
-_TESTS = 14
+_TESTS = 18
 #: With less than this share of its draws, a certificate leaves a sixth of epsilon unused.
 _FEW = 1 / 8
 #: What it costs to make a draw and place it, as a share of what the truth takes for one.

@@ -17,6 +17,8 @@ from jcc_pyomo.opf.model.recourse import each
 class GridLinearization(linearization.Linearization):
     """Keeps the formulation linearised at its own solution. It starts from the forecast."""
 
+    tolerance = 0.03  # a grid is nearly linear
+
     def __init__(self, formulation: Formulation, law: Law, max_iterations: int) -> None:
         self._formulation, self._mean = formulation, law.mean[None]
         self.max_iterations = max_iterations
