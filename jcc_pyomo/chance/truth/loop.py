@@ -138,11 +138,7 @@ class TruthLoop:
             if self._budget.out_of_time and self._incumbent.best is not None:
                 break
             proposer.take(steps, self._overshoot, self._caution)
-            # After a small step, the best allocation of the risk is still the same.
-            small = (
-                trial.solved.status == "optimal" and max(s.size for s in steps.values()) <= _CLOSE
-            )
-            if not (solved := proposer.solve(self._method, 0) if small else self._solve()).found:
+            if not (solved := self._solve(keep=self._is_small(trial, steps))).found:
                 break
             proposer.follow(solved)
 
@@ -158,10 +154,15 @@ class TruthLoop:
                 break
         return solved
 
-    def _solve(self) -> Solved:
-        """The next proposal. Until one is certified, the method must leave most of the time."""
-        until = self._budget.time_limit * (_HURRY if self._incumbent.best is None else _LATE)
-        return self._proposer.solve(self._method, until - self._budget.elapsed)
+    def _solve(self, keep: bool = False) -> Solved:
+        """The next proposal, which may `keep` the risk allocation of the last."""
+        return self._proposer.solve(self._method, 0 if keep else self._seconds_to_search)
+
+    def _is_small(self, trial: Trial, steps: Mapping[str, Step]) -> bool:
+        """Whether the next rows are so like the last that the best risk allocation stays."""
+        same_rows = all(each.sampler.paired for each in self._proposer.matchings)
+        finished = trial.at_rest and trial.solved.status == "optimal"
+        return same_rows and finished and max(step.size for step in steps.values()) <= _CLOSE
 
     def _try(self, solved: Solved) -> Trial:
         """Compare a solution with the truths, on their pilots."""
@@ -213,7 +214,7 @@ class TruthLoop:
         """Certify a solution at the next cautious level, with few draws. False if none is left."""
         if (level := next(self._cautious_levels, None)) is None:
             return False
-        solved = self._proposer.solve_at(level, steps)
+        solved = self._proposer.solve_at(level, steps, self._seconds_to_search)
         if solved.found:
             expected = {r.name: Evidence(_CAUTIOUS[0] * r.epsilon) for r in solved.constraints}
             self._certifier.certify(solved, expected, self._budget.spend(_SMALL))
@@ -238,7 +239,7 @@ class TruthLoop:
         """
         confidence, passed = self._budget.spend(_FIRST), []
         for level in LADDER:
-            solved = self._proposer.solve_at(level, steps)
+            solved = self._proposer.solve_at(level, steps, self._seconds_to_search)
             if solved.found:
                 found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)
                 if not found.holds:
@@ -281,6 +282,12 @@ class TruthLoop:
         return _OVERSHOOT * max(len(list(unsafe)) - 1, 0)
 
     @property
+    def _seconds_to_search(self) -> float:
+        """Until a solution is certified, the method must leave most of the time."""
+        until = self._budget.time_limit * (_HURRY if self._incumbent.best is None else _LATE)
+        return until - self._budget.elapsed
+
+    @property
     def _hurried(self) -> bool:
         """Whether so much of the time has gone that any certified solution must come first."""
         late = self._budget.elapsed >= _HURRY * self._budget.time_limit
@@ -295,6 +302,7 @@ class TruthLoop:
     @property
     def _must_end(self) -> bool:
         """Whether to make do with the best trial, as the budget is short or rounds gain nothing."""
-        best = self._cheapest_that_passes()
+        close = [trial for trial in self._trials if trial.overrun <= 1 + _OVERSHOOT]
+        best = min(close, key=lambda trial: trial.solved.cost, default=None)
         stalled = best is not None and best not in self._trials[-2 * _RECENT :]
         return self._is_short or stalled

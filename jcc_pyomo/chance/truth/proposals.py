@@ -106,7 +106,7 @@ class Proposer:
 
         With none, `optimal` keeps its last risk allocation, and what it said of that.
 
-        To `recover` from a solve with no solution, the move limits widen, then the last step is
+        After a solve with no solution the move limits widen. To `recover`, the last step is then
         halved, and then the tangent steps back. One made `aside` is not kept as the `last`.
         """
         settings = self._settings
@@ -123,7 +123,9 @@ class Proposer:
                 self.last = solved
             if sum(truth.revise(solved) for truth in self._truths) and self._may_revise():
                 continue
-            if solved.status not in ("infeasible", "limit") or not (recover and self._recover()):
+            if solved.status not in ("infeasible", "limit"):
+                return solved
+            if not (sum(each.widen() for each in self._drivers) or (recover and self._retreat())):
                 return solved
 
     def steps(self, findings: Mapping[str, Finding], caution: float) -> dict[str, Step]:
@@ -141,7 +143,7 @@ class Proposer:
             for name, shifts in each.shifts.items():
                 shifts.take(steps[name], overshoot)
 
-    def solve_at(self, level: float, steps: Mapping[str, Step]) -> Solved:
+    def solve_at(self, level: float, steps: Mapping[str, Step], seconds: float) -> Solved:
         """A solution aside, with these steps and then every risk at `level` times its aim.
 
         Only the risks that are known by samples may go above it.
@@ -152,7 +154,7 @@ class Proposer:
                 own = level if each.sampler.sampled else min(level, 1)
                 for name, shifts in each.shifts.items():
                     scaled.enter_context(shifts.at_level(steps[name], own))
-            solved = self.solve(self._settings.method, 0, recover=False, aside=True)
+            solved = self.solve(self._settings.method, seconds, recover=False, aside=True)
         self._level = before
         return solved
 
@@ -171,9 +173,7 @@ class Proposer:
         for driver in self._drivers:
             driver.finish()
 
-    def _recover(self) -> bool:
-        if sum(driver.widen() for driver in self._drivers):
-            return True
+    def _retreat(self) -> bool:
         self._retreats += self.anchor is not None
         if self._retreats > _RETREATS:
             return False

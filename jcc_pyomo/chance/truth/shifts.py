@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -65,6 +66,7 @@ class LimitShifts:
         self._learns_gain = learns_gain
         self.law, self.epsilon, self.factor = law, epsilon, 1.0
         self._shift, self._gain = np.zeros(len(rows)), 1.0
+        self._most_gain = math.inf
         self._step: Step | None = None
         self._taken = np.zeros(0)
 
@@ -129,4 +131,7 @@ class LimitShifts:
         taken, moved = self._taken[i] * weight, asked - left
         if np.abs(asked).max(initial=0) > _TELLING and taken @ moved > 0:
             low, high = np.multiply(_SECANT, self._gain)
+            if asked @ left < -(asked @ asked) / 2:  # that gain overshot, and is not tried again
+                self._most_gain = self._gain / 2
+            high = min(high, self._most_gain)
             self._gain = float(np.clip(taken @ taken / (taken @ moved), low, high))

@@ -156,7 +156,8 @@ class SimulatedTruth(BaseTruth):
         affordable = len(variables) <= _MOST_SLOPES and calls_a_round <= _SHARE * self.max_calls
         if affordable and self._relinearize is None:
             self.sloped = variables
-            self.linearization = _Decisions([each for each in variables if not each.is_integer()])
+            moving = [each for each in variables if self._needs_slopes and not each.is_integer()]
+            self.linearization = _Decisions(moving)
 
     @property
     def caveat(self) -> str:  # type: ignore[override]
