@@ -45,9 +45,9 @@ _CAUTIOUS = (0.3, 0.1, 0.01, 1e-4)
 #: The shares of the time limit after which a cautious solution is sought, and the best trial is
 #: certified (`caps-day`). The first is also the share of a cap on calls (`sim-calls-2000`).
 _HURRY, _LATE = 0.3, 0.8
-#: The largest step, in standard deviations, of rows that are matched (`ieee37`). A larger one will
-#: do if the joint risk is on its aim, as it only moves risk from row to row (`controls-ieee13`).
-_MATCHED, _CLOSE = 0.006, 0.15
+#: With the joint risk on its aim, a step of so many standard deviations only moves risk from row
+#: to row, and is not worth a round (`controls-ieee13`).
+_CLOSE = 0.15
 #: A safe and an unsafe trial within this relative cost bracket the optimum (`controls-ieee13-1ph`),
 #: if the unsafe one is among so many recent ones. Twice as many without a gain end the search
 #: (`sim-integers`).
@@ -186,8 +186,8 @@ class TruthLoop:
         if best is None or not trial.at_rest or (timed and trial.solved.status == "feasible"):
             return False
         matched = all(
-            step.size <= (_CLOSE if trial.findings[name].spends(caution) else _MATCHED)
-            for name, step in steps.items()
+            step.size <= found.tolerance + (_CLOSE if found.spends(caution) else 0)
+            for found, step in zip(trial.findings.values(), steps.values(), strict=True)
         )
         # Where the truth jumps, as with taps, rounds fall to both sides of the aim at one cost.
         least = best.solved.cost - _SAME_COST * abs(best.solved.cost) - 1e-7

@@ -38,6 +38,11 @@ class Finding:
     aim: float
     evidence: Evidence
 
+    @property
+    def tolerance(self) -> float:
+        """A step, in standard deviations, that changes the risk by about a third of the reserve."""
+        return max(1 - self.aim / self.epsilon, _RESERVE) / 6
+
     def passes(self, caution: float) -> bool:
         """Whether the risk is within `caution` times the aim, or a little above."""
         aim = caution * self.aim

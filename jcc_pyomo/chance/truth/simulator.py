@@ -213,37 +213,38 @@ class SimulatedTruth(BaseTruth):
 
     def fails_at(self, draws: np.ndarray, rows: np.ndarray) -> bool:
         assert self._solved is not None and self.linearization is not None
-        size = len(self._solved.rows(self.names[0]))
-        own = (np.flatnonzero(rows == row) for row in np.unique(rows))
-        chosen = np.concatenate([each[:: math.ceil(len(each) / _ANCHORS)] for each in own])
-        draws, rows, each = draws[chosen], rows[chosen], np.arange(len(chosen))
+        own = {row: np.flatnonzero(rows == row) for row in np.unique(rows).tolist()}
+        own = {row: each[:: math.ceil(len(each) / _ANCHORS)] for row, each in own.items()}
+        chosen = np.concatenate(list(own.values()))
+        scale = self.linearization.scale(np.array([each.value for each in self.sloped]))
+        true, modelled = self._differences(draws[chosen], rows[chosen], scale)
+        missing = np.zeros((len(self._solved.rows(self.names[0])), len(self.sloped)))
+        whole = np.zeros_like(missing)
+        for row in own:
+            # A truth that moves in steps shows no slope in most draws, and a jump in a few.
+            moves = np.mean(true[rows[chosen] == row] != 0, axis=0) > 1 / 2
+            whole[row] = true[rows[chosen] == row].mean(axis=0) * moves
+            missing[row] = (whole[row] - modelled[rows[chosen] == row].mean(axis=0)) * moves.any()
+        self._added = missing + (0 if self._added is None else self._added)
+        change, size = (np.linalg.norm(each * scale, axis=1) for each in (missing, whole))
+        return bool(np.any(change > _NEW_SLOPES * size))
 
-        def mean_excess() -> np.ndarray:
-            """In truth and in the model, by row, at its own draws."""
-            both = (e(draws)[each, rows] for e in (self.excess, self._modelled))
-            return np.array([np.bincount(rows, e, size) for e in both]) / count
+    def _differences(self, draws: np.ndarray, rows: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The slopes of a row in each draw, in truth and in the model: (2, draws, variables)."""
 
-        count = np.maximum(np.bincount(rows, minlength=size), 1)
-        here, scale = (
-            mean_excess(),
-            self.linearization.scale(np.array([each.value for each in self.sloped])),
-        )
-        slopes = np.zeros((2, size, len(self.sloped)))
-        for j, variable in enumerate(self.sloped):
-            value = variable.value
-            step = 1 if variable.is_integer() else 1e-3 * scale[j]
+        def excess() -> np.ndarray:
+            both = self.excess(draws), self._modelled(draws)
+            return np.array([each[np.arange(len(rows)), rows] for each in both])
+
+        here, slopes = excess(), []
+        for variable, size in zip(self.sloped, scale, strict=True):
+            value, step = variable.value, 1 if variable.is_integer() else size / 1000
             step *= -1 if variable.ub is not None and value + step > variable.ub else 1
             variable.set_value(value + step, skip_validation=True)
-            slopes[:, :, j] = (mean_excess() - here) / step
+            slopes.append((excess() - here) / step)
             variable.set_value(value, skip_validation=True)
-        self.spare_calls += len(draws) * (len(self.sloped) + 1)
-        missing = np.nan_to_num(slopes[0] - slopes[1])
-        missing[~np.any(slopes[0], axis=1)] = 0  # a truth that moves in steps shows no slope
-        self._added = missing + (0 if self._added is None else self._added)
-        change, whole = (
-            np.linalg.norm(np.nan_to_num(s) * scale, axis=1) for s in (missing, slopes[0])
-        )
-        return bool(np.any(change > _NEW_SLOPES * whole))
+        self.spare_calls += len(draws) * (len(slopes) + 1)
+        return np.nan_to_num(np.stack(slopes, axis=2), posinf=0, neginf=0)
 
     def restated(self, rows: Rows) -> Rows:
         if self._added is None:

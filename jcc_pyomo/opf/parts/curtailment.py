@@ -28,7 +28,8 @@ from jcc_pyomo.opf.toolkit import (
 _CHANCES = np.array(
     [1, 0.98, *np.linspace(0.95, 0.2, 18), *np.geomspace(0.16, 0.02, 9), 0.008, 0.002]
 )
-_DRAWS = 4000
+#: The draws behind the expected shortfall: as many as fit in a number of entries, within a range.
+_ENTRIES, _DRAWS, _MOST_DRAWS = 500_000, 4000, 32_000
 #: The share of the available power by which the shortfall may lie above its tangents.
 _GAP = 1e-3
 #: A cap that hardly ever cuts in keeps this much effect, so that the solver can still lower it.
@@ -88,7 +89,7 @@ class Caps:
     """Each sgen gives ``min(available, cap)``, as real inverters do.
 
     Limits see the cap where more output would break them, and ``cap * available / most`` where
-    less would, with `most` the largest of 4,000 draws. The cap's effect is then scaled by
+    less would, with `most` what one draw in 4,000 exceeds. The cap's effect is then scaled by
     how often it cuts in when a limit fails. The certificate comes from
     replaying the true minimum, so the distribution must be one to draw from.
 
@@ -147,12 +148,14 @@ class Caps:
             write(effect, np.ones(effect.shape))
             write(base, np.zeros(base.shape))
             ranked = _ranked_power(builder, devices, law)
+            highest = ranked[len(ranked) // _DRAWS - 1]
             for cells in (most, ceiling):
-                write(cells, np.maximum(ranked[0], 0))
-            for cells, mw in ((per_most, ranked[0]), (per_mean, ranked.mean(axis=0))):
+                write(cells, np.maximum(highest, 0))
+            for cells, mw in ((per_most, highest), (per_mean, ranked.mean(axis=0))):
                 write(cells, np.divide(1, mw, out=np.zeros_like(mw), where=mw > 1e-9))
-            for chance, tail in zip(_CHANCES, tails, strict=True):
-                write(tail, ranked[: round(chance * _DRAWS)].mean(axis=0))
+            sums, counts = np.cumsum(ranked, axis=0), np.round(_CHANCES * len(ranked)).astype(int)
+            for count, tail in zip(counts, tails, strict=True):
+                write(tail, sums[count - 1] / count)
 
         def close_gaps() -> bool:
             """Where a cost of losses or import counts on less output, lower the cap to it."""
@@ -224,6 +227,7 @@ def _capped_peak(cap: np.ndarray, step: int, most: Any) -> Any:
 
 def _ranked_power(builder: Builder, devices: np.ndarray, law: Any) -> np.ndarray:
     """Draws of the devices' available power with the law's mean, the largest first."""
-    draws = law.sample(_DRAWS, np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1, 1))))
-    draws = (draws - draws.mean(axis=0) + law.mean).reshape(_DRAWS, len(builder.steps), -1)
+    n = min(max(_ENTRIES // law.dimension, _DRAWS), _MOST_DRAWS)
+    draws = law.sample(n, np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1, 1))))
+    draws = (draws - draws.mean(axis=0) + law.mean).reshape(n, len(builder.steps), -1)
     return -np.sort(-Outcomes(draws, builder.state, builder.entry).p_mw(devices), axis=0)
