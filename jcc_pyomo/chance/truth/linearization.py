@@ -95,7 +95,8 @@ class TangentDriver:
         self.at_rest = self.cycled = self._restarted = False
         self._moves, self._cost = 0, math.inf
         #: The move limits as shares of the scale, and the Pyomo block that holds them.
-        self._radius, self._box = np.array(np.inf), None
+        self._radius = np.array(np.inf)
+        self._box: BlockData | None = None
         self._centre = self._scale = self._last_step = np.zeros(())
         #: The last point whose tangent gave a solution.
         self._solvable: np.ndarray | None = None

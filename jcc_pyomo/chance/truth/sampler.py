@@ -140,8 +140,9 @@ class TruthSampler:
             n = math.ceil(min(self._affordable(_PILOT_SHARE), _MOST_PILOT))
             draws = Draws.of(self.law.tuning, n, self._rng(PILOT))
         else:
-            n = min(wanted, self._affordable(_PILOT_SHARE, evaluated=evaluated), _MOST_PILOT)
-            draws = Draws(self._pilot_source(math.ceil(n)), math.ceil(n), self._rng(PILOT))
+            affordable = self._affordable(_PILOT_SHARE, evaluated=evaluated)
+            n = math.ceil(min(wanted, affordable, _MOST_PILOT))
+            draws = Draws(self._pilot_source(n), n, self._rng(PILOT))
         thinning = None if strata is None else strata.thinning
         return draws, replay(self._excess, draws, self._width(evaluated), thinning)
 
