@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from contextlib import AbstractContextManager
@@ -22,6 +23,8 @@ class Budget:
     def __init__(self, time_limit: float = math.inf, confidence: float = 0.95) -> None:
         self.time_limit, self.started = time_limit, time.perf_counter()
         self._error_left = 1 - confidence
+        #: Numbers the certificates, so that none takes the draws of an earlier one.
+        self.attempts = itertools.count(1)
 
     @property
     def elapsed(self) -> float:
@@ -60,5 +63,5 @@ class Budget:
     def part(self, share: float) -> Budget:
         """The budget of an inner solve: the same clock, and this share of the error probability."""
         inner = Budget(self.time_limit, self.spend(share))
-        inner.started = self.started
+        inner.started, inner.attempts = self.started, self.attempts
         return inner

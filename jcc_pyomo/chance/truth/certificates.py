@@ -86,16 +86,16 @@ def certify(
     outlooks = {name: each.outlook(sampler.settings.precision) for name, each in evidence.items()}
     design = _cheapest_design(sampler, outlooks, guide, confidence)
 
-    known, counts = {}, {}
+    known, counts, attempt = {}, {}, next(sampler.settings.budget.attempts)
     for number, (name, span) in enumerate(sampler.spans.items()):
         control = evidence[name].control if outlooks[name].bound(design, confidence)[1] else None
         counts[name] = _Count(span.stop - span.start, control)
         if control is not None:
-            stream = sampler.stream(CONTROL, sampler.certificates, number)
+            stream = sampler.stream(CONTROL, attempt, number)
             asked = control_confidence(confidence), sampler.settings.precision
             known[name] = control.risk(Sampling(stream, sampler.epsilon[name], *asked))
 
-    for (draws, weights, excess), near in sampler.count(guide, design):
+    for (draws, weights, excess), near in sampler.count(guide, design, attempt):
         chosen = slice(None) if near.all() else near
         for name, span in sampler.spans.items():
             counts[name].add_near(draws[chosen], excess[chosen, span], weights[chosen])

@@ -22,7 +22,7 @@ class AffineConstraint:
     """A constraint whose affine rows are the truth. It needs no pilot, only a certificate."""
 
     def __init__(self, rows: Rows, settings: SolveSettings) -> None:
-        self._stated, self._settings, self._attempts = rows, settings, 0
+        self._stated, self._settings = rows, settings
         self._law, self._aim = rows.law, rows.epsilon
         if isinstance(law := rows.law, Empirical):  # held-out samples must choose nothing
             self._law, n = Discrete(law.tuning), len(law.held_out)
@@ -41,8 +41,7 @@ class AffineConstraint:
         rows, settings = self._stated, self._settings
         number, w = solved.number(rows.name), solved.part(rows.name).w
         audit_affine(solved.compiled.forms[number], rows, w, {})
-        self._attempts += 1
-        stream = settings.seed, CERTIFYING, self._attempts, number
+        stream = settings.seed, CERTIFYING, next(settings.budget.attempts), number
         sampling = Sampling(stream, rows.epsilon, confidence, settings.precision)
         found = rows.integrated_risk(w) or rows.risk(w, sampling)
         return certificate(rows, found, settings.confidence, solved.row_epsilon(rows.name))

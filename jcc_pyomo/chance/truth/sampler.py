@@ -43,8 +43,9 @@ _TESTS = 18
 _FEW = 1 / 8
 #: What it costs to make a draw and place it, as a share of what the truth takes for one.
 _SORTING = 0.1
-#: Under a time limit, the seconds between two looks at the clock, and the draws first timed.
-_GLANCE_SECONDS, _TIMED_DRAWS = 0.1, 64
+#: Under a time limit, the seconds between two looks at the clock, and the draws that are timed
+#: first: in drawing, and in the truth.
+_GLANCE_SECONDS, _TIMED_SAMPLE, _TIMED_DRAWS = 0.1, 1000, 64
 #: Keeps the loop's streams of draws apart from those of methods and of validation.
 _STREAM = 0x7275
 PILOT, REFERENCE, UNSORTED, SORTED, CONTROL = range(5)
@@ -74,8 +75,7 @@ class TruthSampler:
         self.spans = spans_of({rows.name: len(rows) for rows in constraints})
         self.epsilon = {rows.name: rows.epsilon for rows in constraints}
         self._rows, self._least = sum(map(len, constraints)), min(self.epsilon.values())
-        self._calls, self._seconds, self.certificates = 0, 0.0, 0
-        self._draw_seconds = 0.0
+        self._calls, self._seconds, self._draw_seconds = 0, 0.0, 0.0
         free = isinstance(self.law, Gaussian) and math.isinf(truth.max_calls)
         self.weighted = free and self._least < _RARE
         #: The plain draws that each of these is worth. Sizes and designs count those.
@@ -148,7 +148,7 @@ class TruthSampler:
 
     def _pilot_source(self, n: int) -> Law | np.ndarray:
         """The reference sample, where a pilot needs one anyway: it saves drawing again."""
-        if self.paired and self.law.tail is None and n > _SMALLEST * 4 / self._least:
+        if self.paired and self.law.tail is None and n > _FEW * self.largest() / 2:
             points = cast(Discrete, self.reference).points
             return points if len(points) >= n else self.law
         return self.law
@@ -175,24 +175,21 @@ class TruthSampler:
         """Not under a cap on calls, as the number of near draws is not known beforehand."""
         return strata is not None and math.isinf(self.truth.max_calls)
 
-    def count(self, strata: Strata | None, design: Design) -> Iterator[tuple[Batch, np.ndarray]]:
+    def count(
+        self, strata: Strata | None, design: Design, attempt: int
+    ) -> Iterator[tuple[Batch, np.ndarray]]:
         """A certificate's batches, of draws that chose nothing, each with its near draws."""
-        self.certificates += 1
         source = self.law.held_out if isinstance(self.law, Empirical) else self.law
-        unsorted = Draws.of(
-            source, design.unsorted, self._rng(UNSORTED, self.certificates), self.exact
-        )
+        unsorted = Draws.of(source, design.unsorted, self._rng(UNSORTED, attempt), self.exact)
         if self.weighted:
-            unsorted = self._weighted(design.draws, UNSORTED, self.certificates)
+            unsorted = self._weighted(design.draws, UNSORTED, attempt)
         for batch in replay(self._excess, unsorted, self._width(1)):
             if strata is not None and design.stratified:
                 yield batch, strata.is_near(batch.draws)
             else:
                 yield batch, np.ones(len(batch.draws), dtype=bool)
         if strata is not None:
-            rest = Draws(
-                source, design.draws - design.unsorted, self._rng(SORTED, self.certificates)
-            )
+            rest = Draws(source, design.draws - design.unsorted, self._rng(SORTED, attempt))
             for batch in replay(self._excess, rest, self._width(strata.share), strata.is_near):
                 yield batch, np.ones(len(batch.draws), dtype=bool)
 
@@ -227,7 +224,7 @@ class TruthSampler:
             return math.inf
         if not self._calls:
             started = time.perf_counter()
-            draws = self.law.tuning_sample(_TIMED_DRAWS**2 // 4, self._rng(PILOT))
+            draws = self.law.tuning_sample(_TIMED_SAMPLE, self._rng(PILOT))
             self._draw_seconds = (time.perf_counter() - started) / len(draws)
             self._excess(draws[: int(min(_TIMED_DRAWS, self.truth.max_calls / 100 + 1))])
         seconds = 2 * drawn * self._draw_seconds + evaluated * self._seconds / self._calls
