@@ -47,9 +47,10 @@ COMMANDS = {
     ],
     "profiles.md": ["-m tests.study.profiles.large_file"],
     "forecasts.md": ["-m tests.study.forecast.backtest DATA/profiles"],
+    "operation.md": ["-m benchmarks.nightly"],
     "study-figures.md": [
-        f"-m benchmarks.backtest DATA --only {part}"
-        for part in ("builtin", "paper", "errors", "ahead")
+        *(f"-m benchmarks.backtest DATA --only {part}" for part in ("builtin", "paper", "errors")),
+        "-m benchmarks.homes DATA --every 5",
     ],
     "benchmarking.md": ["-m benchmarks.corpus", "-m benchmarks.corpus.generated"],
     "performance.md": [

@@ -4,7 +4,7 @@
 
 paper: the setting of Baker and Bernstein, from paper.toml. errors: learned against Gaussian
 errors, replayed over a month of measured irradiance and over SimBench's June to August (which
-needs the simbench package). ahead: set points issued at noon for the next day.
+needs the simbench package).
 builtin: the two built-in studies, with their time and memory. length: those of a study ten
 times as long.
 """
@@ -81,23 +81,6 @@ def errors(reference_data, jobs):
     print(pd.DataFrame(rows).to_string(index=False))
 
 
-def ahead(reference_data, jobs):
-    results = paper_study(
-        reference_data,
-        methods=["optimal"],
-        physics="successive",
-        dispatch={"hours": 24, "notice_hours": 12},
-        forecast={"errors": "learned"},
-        periods={
-            "train": ["2012-08-08"] * 2,
-            "test": ["2012-08-09", "2012-08-31"],
-            "step_minutes": 30,
-        },
-        validation={"draws": 0},
-    ).run(jobs=jobs)
-    print(results)
-
-
 def _rate(point):
     lower, upper = point["realized_violation_interval"]
     return f"{point['realized_violation_rate']:.2%} ({lower:.1%}-{upper:.1%})"
@@ -151,7 +134,7 @@ def length(*_):
 
 
 def main():
-    parts = {"paper": paper, "errors": errors, "ahead": ahead, "builtin": builtin, "length": length}
+    parts = {"paper": paper, "errors": errors, "builtin": builtin, "length": length}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("reference_data", type=Path, help="the folder that holds profiles/")
     parser.add_argument("--only", choices=parts)

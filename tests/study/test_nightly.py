@@ -87,12 +87,12 @@ def test_a_new_or_silent_meter_is_named_and_needs_no_setting(net, out):
     assert "load[1].A" in warning and "load[1].B" not in warning and not issued.failed_steps
 
 
-@pytest.mark.parametrize(("days", "least"), [(4, 0.5), (20, 1 / 18)])
+@pytest.mark.parametrize(("days", "least"), [(1, 0.5), (15, 1 / 16)])
 def test_few_days_never_certify_no_risk(net, days, least):
-    meters = net_meters(days)
-    issued = study(net, meters, limits={"v_max_pu": 1.4}).dispatch(hours=42)
+    changes = {"limits": {"v_max_pu": 1.4}, "forecast": {"window_days": days}}
+    issued = study(net, net_meters(), **changes).dispatch(hours=12)
     assert issued.table["risk_upper"].iloc[-1] == pytest.approx(least)
-    assert ("Too few days" in str(issued)) == (days == 4)
+    assert ("Too few days" in str(issued)) == (days == 1)
 
 
 @pytest.mark.parametrize(("start", "hours"), [("2024-10-27", 25), ("2024-03-31", 23)])
