@@ -51,6 +51,13 @@ class ModelStates:
         self._in_part = [list(nodes_in(each.expr for each in own)) for own in equations]
         in_rows = [list(nodes_in(each.terms)) if parts else [] for each in constraints]
 
+        self._random_states = {
+            id(state)
+            for k, part in enumerate(parts)
+            if any(_vectors(self._in_part[j]) for j in (k, *self._reached(self._in_part[k])))
+            for state in part.states()
+        }
+
         groups: dict[tuple[tuple[int, ...], frozenset[int]], list[ChanceConstraintData]] = {}
         for constraint, nodes in zip(constraints, in_rows, strict=True):
             reached = self._reached(nodes)
@@ -114,8 +121,7 @@ class ModelStates:
         """Name the user's rows that are the same in every outcome, beside others that are not."""
         if constraint.truth is not None or constraint.is_generated:
             return
-        parts = self._parts if constraint in self.forms else ()
-        states = {id(state) for part in parts for state in part.states()}
+        states = self._random_states if constraint in self.forms else ()
         random = [
             any(id(node) in states or is_random(node) for node in nodes_in([term]))
             for term in constraint.terms

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.components.random_vector import is_random
+from jcc_pyomo.chance.components.visitor import nodes_in
 from jcc_pyomo.chance.distributions import Law, combine
 from jcc_pyomo.chance.states.jacobian import Factorisation, refuse_not_square
 from jcc_solvers.repn.formulas import Formulas, leaf_values
@@ -88,8 +89,9 @@ class StateSystem:
         ]
         if discrete := [state.name for state in self.states if not state.is_continuous()]:
             raise ValueError(f"The states of {name} must be continuous, and {discrete[0]} is not.")
-        owners = (leaf.parent_component() for leaf in leaves.values() if is_random(leaf))
-        self.vectors = list(ComponentSet(owners))
+        # An entry inside the user's own function is no leaf, and the audit must still vary it.
+        nodes = (*formulas.leaves, *nodes_in([*self.residuals, *outputs]))
+        self.vectors = list(ComponentSet(n.parent_component() for n in nodes if is_random(n)))
         for vector in self.vectors:
             vector.checked_distribution()
         self.entries = [vector[key] for vector in self.vectors for key in vector.entry_keys]

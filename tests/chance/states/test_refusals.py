@@ -111,6 +111,16 @@ def test_rows_with_nothing_random_are_named(declared, inverter):
         jcc.solve(m, "boole")
 
 
+def test_states_that_nothing_random_reaches_are_named_beside_others():
+    m = shortcut()
+    m.power = pyo.Var()
+    m.output = pyo.Constraint(expr=m.power == m.kept * m.sun[0])
+    m.grid, m.plant = jcc.StateEquations(m.flow, m.v), jcc.StateEquations(m.output, m.power)
+    m.safe = jcc.JointChanceConstraint(expr=[m.v <= 1.05, m.power <= 1.5], epsilon=0.05)
+    with pytest.warns(UserWarning, match=r"Nothing is random in safe\[0\], so"):
+        jcc.solve(m, "boole")
+
+
 def test_a_fixed_member_of_a_state_gives_no_warning():
     m = ring()
     m.angle[0].fix()
