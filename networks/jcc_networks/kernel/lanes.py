@@ -197,7 +197,7 @@ def padded(table: np.ndarray) -> np.ndarray:
     """The table, fit for `read`: its last column is repeated until the lanes are full."""
     count = table.shape[1]
     if count % LANES == 0:
-        return np.require(table, float, "CAW")
+        return np.require(table, float, ["C", "A", "W"])
     result = np.empty((len(table), whole_lanes(count)))
     result[:, :count], result[:, count:] = table, table[:, -1:]
     return result
