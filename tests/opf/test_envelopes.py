@@ -370,7 +370,7 @@ def test_a_row_that_is_far_at_the_mean_is_solved_in_a_rare_draw(street):
     assert found == pytest.approx(0.8 - net.res_bus["vm_pu"].min(), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [7, 12, 19])
+@pytest.mark.parametrize("seed", [8, 12, 19])
 def test_opendss_finds_no_use_that_was_missed_on_a_random_feeder(seed):
     found = Trial(seed).run(draws=10)
     assert found["status"] in ("optimal", "feasible") and found["kW"] > 0
