@@ -99,7 +99,7 @@ class Fallback:
     def _towards(self, start: np.ndarray, target: np.ndarray, share: float) -> np.ndarray:
         """The furthest point on the way that holds a share of epsilon, or else the start."""
         assert self._ways is not None
-        way, too_far = target - start, None
+        way, too_far = target - start, 0.0
         for far in self._ways.rungs if way.any() else ():
             is_last = far * way.sum() < _WORTHWHILE * start.sum()
             if self._holds(start + far * way, share):
@@ -109,7 +109,7 @@ class Fallback:
             too_far = far
         else:
             return start
-        for _ in range(0 if too_far is None else _BISECTIONS):
+        for _ in range(_BISECTIONS if too_far else 0):
             middle = (far + too_far) / 2
             holds = self._holds(start + middle * way, share)
             far, too_far = (middle, too_far) if holds else (far, middle)

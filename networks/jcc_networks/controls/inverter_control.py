@@ -130,7 +130,7 @@ class InverterControl:
                 f"volt_watt must be True or False; got {volt_watt!r}. "
                 "For a curve of your own, use InverterControl(volt_var=..., volt_watt=...)."
             )
-        fields = _STANDARDS[name] | {"vars_from_p_pu": _DARK_PU}
+        fields: dict[str, Any] = _STANDARDS[name] | {"vars_from_p_pu": _DARK_PU}
         if not volt_watt:
             fields.pop("volt_watt", None)
         elif "volt_watt" not in fields:

@@ -53,11 +53,11 @@ class WorstUse:
         if physics == "ac" and not near.solvable:
             return np.full((len(draws), len(self._row_excess)), np.nan)
         deviations, less = self._flows.deviations(injections), 0 * self._row_excess
-        is_wanted, precision = np.ones(len(less), dtype=bool), np.dtype(float)
+        is_wanted, precision = np.ones(len(less), dtype=bool), "float64"
         if allowance is not None:
             most = near.unused.other_sizes @ np.abs(deviations).max(axis=0)
             is_wanted = self._row_excess + most > self._halfway + np.minimum(allowance, 0)
-            less, precision = allowance, np.dtype(np.float32)
+            less, precision = allowance, "float32"
         is_wanted[near.index] = False
         far = np.flatnonzero(is_wanted)
         of_far = self._row_excess[far] + deviations @ near.unused.by_other[far].T
