@@ -30,7 +30,8 @@ class Symbolic:
 
     def _trace(self, width: int) -> tuple[list[ca.MX], list[ca.MX]]:
         """The inputs and the formulas' values, for so many draws."""
-        kind, symbol, inputs = ca.SX if width == 1 else ca.MX, {}, []
+        kind, inputs = ca.SX if width == 1 else ca.MX, []
+        symbol: dict[int, ca.MX] = {}
         for group, height in zip(self._groups, (width, width, 1), strict=True):
             inputs.append(kind.sym("input", height, len(group)))
             symbol |= dict(zip(map(id, group), ca.horzsplit(inputs[-1]), strict=False))
