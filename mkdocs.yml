@@ -15,9 +15,10 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
-hooks: [scripts/site_links.py]
+hooks: [scripts/site_links.py, scripts/site_math.py]
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
@@ -83,11 +84,15 @@ nav:
       - forecasts.md
       - operation.md
       - results.md
-      - study-figures.md
-  - Solvers and speed:
+  - Solvers:
       - solvers.md
       - benchmarking.md
+  - Measurements:
+      - measurements/corpus.md
       - performance.md
+      - study-figures.md
+  - Internals:
+      - internals/architecture.md
   - API:
       - api/chance.md
       - api/opf.md

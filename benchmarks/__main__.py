@@ -52,7 +52,7 @@ COMMANDS = {
         *(f"-m benchmarks.backtest DATA --only {part}" for part in ("builtin", "paper", "errors")),
         "-m benchmarks.homes DATA --every 5",
     ],
-    "benchmarking.md": ["-m benchmarks.corpus", "-m benchmarks.corpus.generated"],
+    "measurements/corpus.md": ["-m benchmarks.corpus", "-m benchmarks.corpus.generated"],
     "performance.md": [
         "-m benchmarks.waits",
         "-m benchmarks.speed",

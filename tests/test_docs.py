@@ -124,7 +124,7 @@ def test_every_other_block_is_text_or_a_command_that_exists():
     for page in PAGES:
         assert page.read_text("utf-8").count("```") == 2 * len(blocks(page)), name(page)
         for block in blocks(page):
-            assert block.language in ("python", "toml", "sh", "text", ""), name(page)
+            assert block.language in ("python", "toml", "sh", "text", "math", ""), name(page)
             for path, *words in block.commands:
                 program, where = Path(path).name, f"{name(page)}: {path} {words}"
                 if program == "make":
