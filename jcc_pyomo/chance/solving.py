@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.var import VarData
 
 from jcc_pyomo.chance.compile.audit import audit_nonlinear, audit_states
 from jcc_pyomo.chance.compile.model_cache import (
@@ -29,7 +28,6 @@ from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.loop import TruthLoop
 from jcc_pyomo.chance.truth.nonlinear import lacks_start, surrogates
 from jcc_pyomo.chance.truth.of_constraints import users_truths
-from jcc_pyomo.chance.truth.safe_point import at_safe_point
 from jcc_pyomo.chance.truth.states import state_truths
 from jcc_pyomo.deadline import OutOfTime
 
@@ -126,28 +124,19 @@ def solve_model(
     model: BlockData,
     settings: SolveSettings,
     truths: Iterable[BaseTruth] = (),
-    safe_point: Sequence[tuple[VarData, float]] = (),
-    bolder: Callable[[Result], Iterable[Sequence[tuple[VarData, float]]]] = lambda _: (),
+    fallback: Callable[[Result], Result | None] | None = None,
 ) -> Result:
     """`solve`, with further `truths`.
 
-    The `safe_point` gives some variables values at which the rows are likely to hold. It is tried
-    if the search ends with no certified solution. Before it come any `bolder` values of the same
-    variables, which must be cheaper than the search's result.
+    A `fallback` gets the result, and time of its own in which to find a better one.
     """
     truths, budget = list(truths), settings.budget
-    has_fallback = bool(safe_point) and settings.method.promises
     with restored_on_error(model):
-        with budget.overtime(_BEFORE_FALLBACK if has_fallback else _SEARCHING):
+        with budget.overtime(_SEARCHING if fallback is None else _BEFORE_FALLBACK):
             result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
-        hopeful = ("limit", "uncertified", "infeasible") if truths else ("limit",)
-        if has_fallback and (result.ok or result.status in hopeful):
+        if fallback is not None:
             with budget.overtime(_SEARCHING), suppress(OutOfTime):
-                for point in bolder(result):
-                    if found := at_safe_point(model, settings, truths, point, bold=True):
-                        return found
-                if not result.ok:
-                    return at_safe_point(model, settings, truths, safe_point) or result
+                return fallback(result) or result
     return result
 
 

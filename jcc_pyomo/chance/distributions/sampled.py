@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jcc_pyomo import deadline
 from jcc_pyomo.chance.distributions.base import Law, mapped_points
 from jcc_pyomo.chance.distributions.covariance import FactorCovariance, spreads
 from jcc_pyomo.chance.labels import Labels, SharedLabels, in_order, labels_of
@@ -40,7 +41,11 @@ class _PointBased(Law):
 
     @cached_property
     def covariance(self) -> FactorCovariance:  # type: ignore[override]
-        root = np.asarray(np.linalg.qr(self._deviations(), mode="r"))
+        root, deviations = np.zeros((0, self.dimension)), self._deviations()
+        size = max(CHUNK_ENTRIES // self.dimension, 2 * self.dimension)
+        for first in range(0, len(deviations), size):
+            deadline.check()
+            root = np.linalg.qr(np.vstack([root, deviations[first : first + size]]), mode="r")
         return FactorCovariance(np.zeros(self.dimension), root.T / math.sqrt(len(self.tuning)))
 
     def _deviations(self) -> np.ndarray:
@@ -52,6 +57,7 @@ class _PointBased(Law):
         step = max(CHUNK_ENTRIES // n, 1)
         found = np.empty(len(rows))
         for start in range(0, len(rows), step):
+            deadline.check()
             part = slice(start, start + step)
             least = rank[part].min()  # only the tail from there on needs sorting
             tail = np.partition(rows[part] @ self.tuning.T, least, axis=1)[:, least:]

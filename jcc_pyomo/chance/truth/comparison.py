@@ -116,8 +116,9 @@ class Comparison:
         agreement = (both + self._one_draw) / (weights @ controlled + self._one_draw)
 
         centred = affine.loadings @ (reference.mean - self.rows.law.mean) - affine.margin
-        in_fact = centred + reference.quantile(affine.loadings, risk[some])
-        self._noise[some] = agreement * (on_pilot - in_fact)
+        own = self.binding[some]  # the others' quantiles decide nothing
+        in_fact = centred[own] + reference.quantile(affine.loadings[own], risk[some][own])
+        self._noise[some[own]] = agreement * (on_pilot[own] - in_fact)
         if isinstance(reference, Discrete):
             known = reference.risk(affine.loadings, -centred - offset, sampling)
             variance = known.risk / len(reference.points)
@@ -138,8 +139,10 @@ class Comparison:
 
     def step(self, factor: float) -> np.ndarray:
         """How far each row must fall for its risk in truth to be `factor` times its own."""
-        quantile = self._tails.quantile(self._scaled(factor)) - self._noise
-        gap = quantile - self.level
+        quantile = self._tails.quantile(self._scaled(factor))
+        # Outcomes may pile up on a row's highest value, which is then no error of the sample.
+        is_highest = quantile >= self._tails.highest - self._clearance
+        gap = quantile - np.where(is_highest, np.minimum(self._noise, 0), self._noise) - self.level
         # A row that does not vary may have no room for a clearance, and stays where it holds.
         stays = ~self._varies & (gap <= 0) & (gap >= -2 * self._clearance)
         return (gap + self._clearance) * (self.movable & ~stays)

@@ -125,7 +125,8 @@ class TruthLoop:
             steps = proposer.steps(trial.findings, self._caution)
             self._settled = self._is_settled(trial, steps)
             if proposer.uses_samples:
-                if self._settled or self._must_end or (self._hurried and len(self._trials) > 2):
+                half_gone = self._budget.elapsed > self._budget.time_limit / 2
+                if self._settled or self._must_end or half_gone:
                     break
             elif (self._settled or self._must_end) and (best := self._cheapest_that_passes()):
                 if self._certify(best):

@@ -90,6 +90,7 @@ class Tails:
         finite = np.isfinite(self._values)
         lowest = np.min(self._values, axis=1, where=finite, initial=np.inf, keepdims=True)
         self._values = np.where(finite, self._values, np.where(lowest < np.inf, lowest, 0))
+        self.highest = self._values[:, 0]
         self._weights, self._smooth = weights[self.order], smooth
         self._beyond = np.cumsum(self._weights, axis=1)
 

@@ -104,7 +104,7 @@ class Proposer:
     ) -> Solved:
         """One solution, after the truths' revisions. The method may search for so many seconds.
 
-        With none, `optimal` keeps its last risk allocation, and what it said of that.
+        With none, `optimal` keeps its last risk allocation.
 
         After a solve with no solution the move limits widen. To `recover`, the last step is then
         halved, and then the tangent steps back. One made `aside` is not kept as the `last`.
@@ -114,16 +114,11 @@ class Proposer:
             settings = replace(settings, method=method, budget=Budget(max(seconds, 0)), draft=True)
         while True:
             solved = self._solve_once(settings)
-            if seconds == 0 and solved.status == "feasible" and self.anchor is not None:
-                then = self.anchor.result
-                solved = replace(
-                    solved, result=replace(solved.result, status=then.status, message=then.message)
-                )
             if not aside:
                 self.last = solved
             if sum(truth.revise(solved) for truth in self._truths) and self._may_revise():
                 continue
-            if solved.status not in ("infeasible", "limit"):
+            if solved.status not in ("infeasible", "limit", "error"):
                 return solved
             if not (sum(each.widen() for each in self._drivers) or (recover and self._retreat())):
                 return solved

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
@@ -18,6 +20,7 @@ from jcc_pyomo.chance.truth.certificates import Evidence
 from jcc_pyomo.chance.truth.certifier import Certifier
 from jcc_pyomo.chance.truth.loop import LADDER
 from jcc_pyomo.chance.truth.proposals import Proposer
+from jcc_solvers.pyomo_internals import bound_expressions
 
 #: The share of epsilon that a point may seem to take, if it is still to be certified with ease.
 BOLD_RISK = 0.8
@@ -37,16 +40,12 @@ def at_safe_point(
     """
     if model_states(model, chance_constraints(model)).nonlinear:
         return None  # the given truths know nothing of states
-    proposer = Proposer(model, truths, replace(settings, method=Boole()), without_rows=True)
-    certifier, free = Certifier(proposer, settings), [each for each in values if not each[0].fixed]
+    quickest = replace(settings, method=Boole(), solver="auto")
+    proposer = Proposer(model, truths, quickest, without_rows=True)
+    certifier = Certifier(proposer, settings)
     with restored_on_error(model) as restore:
-        try:
-            for variable, value in free:
-                variable.fix(value)
+        with _pinned(values):
             solved = proposer.solve(Boole(), 0, recover=False)
-        finally:
-            for variable, _ in free:
-                variable.unfix()
         # The first plan expects no violation, and takes few draws. The second allows for many.
         shares = [(1 + BOLD_RISK) / 2] if bold else [0, BOLD_RISK]
         for share in shares if solved.found and proposer.matchings else ():
@@ -68,3 +67,21 @@ def at_safe_point(
             return replace(result, seconds=settings.budget.elapsed)
         restore()
     return None
+
+
+@contextmanager
+def _pinned(values: Sequence[tuple[VarData, float]]) -> Iterator[None]:
+    """Within the block, bounds hold the variables. To fix them would compile the model anew."""
+    bounds = [(variable, bound_expressions(variable)) for variable, _ in values]
+    try:
+        for variable, value in values:
+            low, high = variable.bounds
+            if not variable.fixed:
+                held = np.clip(
+                    value, -np.inf if low is None else low, np.inf if high is None else high
+                )
+                variable.bounds = float(held), float(held)
+        yield
+    finally:
+        for variable, own in bounds:
+            variable.bounds = own

@@ -98,7 +98,8 @@ class LimitShifts:
         if self._learns_gain:
             self._learn_gain(step)
         gain = np.where(step.comparison.binding, self._gain, min(self._gain, 1.0))
-        self._taken = gain * np.where(step.fall > 0, 1 + overshoot, 1) * step.fall
+        further = overshoot * np.maximum(step.fall, _TELLING * step.comparison.unit)
+        self._taken = gain * (step.fall + further * (step.fall > 0))
         self._step, self.factor = step, step.factor
 
     def halve(self) -> bool:

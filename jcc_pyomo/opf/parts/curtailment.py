@@ -34,6 +34,8 @@ _ENTRIES, _DRAWS, _MOST_DRAWS = 500_000, 4000, 32_000
 _GAP = 1e-3
 #: A cap that hardly ever cuts in keeps this much effect, so that the solver can still lower it.
 _LEAST_EFFECT = 0.02
+#: The last effect counts as so many draws, so that a handful of points do not swing it.
+_PRIOR_DRAWS = 20
 #: The relative change in a cap's effect that is worth another solve. The cost is flat near there.
 _NEW_EFFECT = 0.05
 
@@ -139,7 +141,8 @@ class Caps:
             old, level, weight = read(effect), read(cap), np.maximum(harm, 0)
             total, cuts_in = weight.sum(axis=0), outcomes.p_mw(devices) > level
             new = np.divide((weight * cuts_in).sum(axis=0), total, out=old.copy(), where=total > 0)
-            new = np.maximum(new, _LEAST_EFFECT)
+            seen = np.count_nonzero(weight, axis=0)
+            new = np.maximum(old + (new - old) * seen / (seen + _PRIOR_DRAWS), _LEAST_EFFECT)
             write(base, read(base) + (old - new) * level)
             write(effect, new)
             return bool(np.sum(total * np.abs(new - old)) > _NEW_EFFECT * np.sum(total * new))

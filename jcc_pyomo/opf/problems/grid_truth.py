@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +16,7 @@ from jcc_pyomo.chance.single_solve import LEAST_EPSILON, Solved, SolveSettings
 from jcc_pyomo.chance.solving import solve_model
 from jcc_pyomo.chance.truth.base import BaseTruth
 from jcc_pyomo.chance.truth.linearization import Linearization
+from jcc_pyomo.chance.truth.safe_point import at_safe_point
 from jcc_pyomo.chance.truth.simulator import CheckedSimulator
 from jcc_pyomo.opf.model import inputs
 from jcc_pyomo.opf.model.formulation import Formulation
@@ -93,15 +95,30 @@ class GridTruth(BaseTruth):
             self.linearization = self._linearization()
             needed = self.names or self._flow == "ac" or formulation.declared.revisions
             fallback = Fallback(formulation, self._law, self._settings.seed)
+            has_safe_point = promises and formulation.declared.safe_point
             result = solve_model(
                 formulation.model,
                 self._settings,
                 [self] if needed else [],
-                formulation.declared.safe_point,
-                fallback.points if self._simulator is None else lambda _: (),
+                partial(self._fall_back, fallback) if has_safe_point else None,
             )
             dispatch = self._explained(self._dispatch(result, bool(self.names)))
             return dispatch if dispatch.ok else fallback.explained(dispatch)
+
+    def _fall_back(self, fallback: Fallback, result: Result) -> Result | None:
+        """What power flows find beyond the result, or with no result the parts' safe point."""
+        # Exact rows that have no solution have none at the safe point either.
+        hopeless = ("unbounded",) if self.approximate else ("unbounded", "infeasible")
+        if result.status in hopeless or isinstance(self._law, Moments):
+            return None
+        certified = partial(at_safe_point, self._formulation.model, self._settings, [self])
+        for point in fallback.points(result) if self._simulator is None else ():
+            if found := certified(point, bold=True):
+                return found
+        if result.ok or (result.status == "uncertified" and not self.approximate):
+            return None
+        self.names = list(self._names.values())  # a replay is quicker than any rows
+        return certified(self._formulation.declared.safe_point)
 
     def _linearization(self) -> Linearization | None:
         formulation, iterations = self._formulation, self._physics.max_iterations

@@ -37,6 +37,7 @@ class _LastSolve:
     discarded: dict[int, np.ndarray]
     cuts: dict[int, Learned]
     gap: float
+    ending: str
 
 
 class Improvement:
@@ -101,13 +102,20 @@ class Improvement:
         self._points_stand = self._problem.draft
         return point
 
-    def remember(self, point: Point) -> None:
+    @property
+    def last_ending(self) -> str:
+        """Why the search behind the `warm_start` stopped, unless it converged."""
+        last: _LastSolve = self._problem.memory[_MEMORY]
+        return last.ending
+
+    def remember(self, point: Point, ending: str) -> None:
         """Leave the allocations of this solution for the next solve."""
         discarded = {
             each.number: each.worst_points(point.shares[each.number].w) for each in self._on_points
         }
+        gap = 0.0 if ending else self._cutting.gap(point)
         self._problem.memory[_MEMORY] = _LastSolve(
-            self._shapes, point, discarded, self._cutting.learned, self._cutting.gap(point)
+            self._shapes, point, discarded, self._cutting.learned, gap, ending
         )
 
     def bold_start(self) -> Point:

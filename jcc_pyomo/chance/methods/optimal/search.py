@@ -92,6 +92,10 @@ class Search:
         problem, search, incumbent = self._problem, self._search, self._incumbent
         start = None if self._one_test else search.warm_start()
         boole_cost = math.inf
+        if start is not None and problem.draft and problem.out_of_time:
+            incumbent.offer(problem.cost(start), Outcome(start))  # the last allocation stands
+            self._ending = search.last_ending
+            return self._finish()
         if start is None:
             start = self._cold_start()
             if start.status in ("unbounded", "error"):
@@ -115,7 +119,7 @@ class Search:
         if incumbent.best is None:
             return self._no_solution()
         if not self._any_safe:
-            search.remember(incumbent.best.point)
+            search.remember(incumbent.best.point, self._ending)
         return self._finish(None if problem.draft or self._any_safe else self._lower_bound())
 
     def _cold_start(self) -> Point:
