@@ -20,6 +20,7 @@ COMMANDS = {
         "-m benchmarks.overlap --figure docs/figures/overlap.png",
         "-m benchmarks.screening",
     ],
+    "tutorials/own-ac-model.md": ["-m benchmarks.own_ac"],
     "networks.md": ["-m benchmarks.power_flow", "-m benchmarks.pandapower_nets"],
     "three-phase.md": ["-m benchmarks.random_circuits"],
     "ac.md": ["-m pytest -q -s -W ignore tests/opf/test_physics.py tests/opf/test_three_phase.py"],
