@@ -30,7 +30,8 @@ def kill_on_the_way(worker, out):
     while len(list(out.glob("*/dispatch.csv"))) < 3:
         time.sleep(0.05)
     psutil.Process(worker).kill()
-    print(f"A worker was killed after {len(list(out.glob('*/dispatch.csv')))} feeders.")
+    done = len(list(out.glob("*/dispatch.csv")))
+    print(f"A worker was killed after {done} feeders.", file=sys.stderr)
 
 
 def night(folder, count):
