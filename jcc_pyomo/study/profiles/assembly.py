@@ -81,7 +81,7 @@ def _reported(
 ) -> tuple[np.ndarray, set[str]]:
     """The steps in which some channel has a value, and the kinds of the columns that have any."""
     valued = {kind: np.zeros(len(timeline.slots), bool) for kind, timeline in timelines.items()}
-    kinds = set()
+    kinds: set[str] = set()
     for key, signed in channels.items():
         for _, channel in signed:
             kind = channel.times, bool(columns[key].cumulative)

@@ -49,7 +49,8 @@ def best_settings(case: StudyInputs, days: Iterable[Record], steps: pd.DataFrame
     """What summary.json says of the energy delivered, from `try_rules` of each day."""
     if not (sums := _added(days)):
         return None
-    hours, (allowed,), (own_mw,) = case.step_minutes / 60, *sums["method"]
+    hours = case.step_minutes / 60
+    (allowed,), (own_mw,) = sums["method"]
     judged = steps[steps["realized_violation"].notna() & ~steps["failed"]]
     # Where even perfect foresight has no dispatch, it is credited with the method's.
     cut_mw = judged["perfect_foresight_curtailed_mw"].fillna(judged["curtailed_mw"]).sum()
@@ -86,7 +87,7 @@ def _try_step(grid: LimitedGrid, record: Record) -> Record:
         entries = np.broadcast_to(entries, (len(limits), entries.shape[1])).copy()
         used_mw = -limits if case.customers else grid.delivered_mw(available_mw, limits)
         entries[:, grid.units] = used_mw
-        return (nothing.excess(entries, "ac") <= _TOLERANCE).all(axis=1)
+        return np.asarray((nothing.excess(entries, "ac") <= _TOLERANCE).all(axis=1))
 
     def shared_alike(level: np.ndarray) -> np.ndarray:
         """From no export at level 0, through the method's limits at a half, to the highest at 1."""
