@@ -45,7 +45,8 @@ class _PointBased(Law):
         size = max(CHUNK_ENTRIES // self.dimension, 2 * self.dimension)
         for first in range(0, len(deviations), size):
             deadline.check()
-            root = np.linalg.qr(np.vstack([root, deviations[first : first + size]]), mode="r")
+            block = np.vstack([root, deviations[first : first + size]])
+            root = np.asarray(np.linalg.qr(block, mode="r"))
         return FactorCovariance(np.zeros(self.dimension), root.T / math.sqrt(len(self.tuning)))
 
     def _deviations(self) -> np.ndarray:
