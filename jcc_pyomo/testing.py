@@ -67,6 +67,7 @@ def check_method(method: str | Method, solver: Any = "auto") -> None:
     Parameters
     ----------
     method : str or Method
+        The method to test.
     solver : str or Solver
         As for `solve`.
 

@@ -55,6 +55,7 @@ def run(
     Parameters
     ----------
     cases : names from `CASES`, `Case` objects or functions that build a model, optional
+        By default, the small built-in cases.
     methods, solvers : sequence or mapping of names and objects, optional
         The keys of a mapping label the rows. By default "boole" and "optimal", on "auto" and every
         built-in solver.
@@ -65,6 +66,7 @@ def run(
     time_limit : float
         Seconds for each solve.
     seed : int
+        Fixes every draw.
     overwrite : bool
         Replace another benchmark in `out`.
     jobs : int
@@ -72,6 +74,7 @@ def run(
     scheduler : str, optional
         The address of a Dask scheduler, whose workers run the cells.
     progress : bool
+        Show a progress bar.
 
     Returns
     -------

@@ -126,8 +126,11 @@ def frontier(
     Parameters
     ----------
     model : ConcreteModel or OptimalPowerFlow
+        The model, with its chance constraints.
     epsilons : iterable of float
+        The model is solved once at each.
     method : str or Method
+        As for `solve`.
     constraint : JointChanceConstraint or str, optional
         The one whose epsilon varies; needed if the model has several. Of a problem, a group.
     forecast : Distribution
@@ -178,6 +181,7 @@ def max_probability(
     Parameters
     ----------
     model : ConcreteModel
+        The model, with its chance constraints.
     constraint : JointChanceConstraint or str, optional
         Needed if the model has several. The others hold at their own epsilons.
     least_epsilon : float

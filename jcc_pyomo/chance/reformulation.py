@@ -54,6 +54,7 @@ def reformulate(
     Parameters
     ----------
     model : ConcreteModel
+        The model, with its chance constraints.
     method, solver, seed
         As for `solve`.
     """

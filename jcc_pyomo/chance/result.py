@@ -69,14 +69,18 @@ class Result(Summarised, Record):
         solver missed its tolerance); "uncertified" (the method's promise could not be shown).
         Without one: "infeasible", "unbounded", "limit" or "error".
     objective : float or None
+        None without a solution.
     message : str
+        What the status does not say, in words.
     method, solver : str
+        The names of those that ran.
     lower_bound : float or None
         From `optimal`: no solution that keeps the promise does better. When maximising, it is
         therefore above the objective.
     local : bool
         Whether the optimum is only known to be local.
     risk : mapping of Certificate
+        Each constraint's estimated risk, and its bound.
     risk_price : mapping of float or None
         The objective gained per unit of epsilon, where the solver gives duals.
     binding, active : mapping of lists

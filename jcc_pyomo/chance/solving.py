@@ -63,6 +63,7 @@ def solve(
     Parameters
     ----------
     model : ConcreteModel
+        The model, with its chance constraints.
     method : str or Method
         "optimal", "boole", "improved_boole", "deterministic", "improved_boole_published",
         "scenario", "cvar", "saa" or "wasserstein", or an object that carries settings.
@@ -91,6 +92,7 @@ def solve(
     Returns
     -------
     Result
+        The status, the objective, and a certificate for each chance constraint.
 
     Examples
     --------

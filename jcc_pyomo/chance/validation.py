@@ -34,6 +34,7 @@ def validate(
     Parameters
     ----------
     model : ConcreteModel
+        The model, with its chance constraints.
     distribution : Distribution, array of shape (n, d), or mapping, optional
         What to validate under, in place of the model's own distribution. An array or an
         `Empirical` is taken whole, as samples that had no part in choosing the values. With several

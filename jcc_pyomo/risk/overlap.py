@@ -203,6 +203,7 @@ def estimate_overlap(
     Returns
     -------
     Overlap
+        The sums of intersections, and the bounds that they give.
 
     Examples
     --------

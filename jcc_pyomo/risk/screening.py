@@ -162,9 +162,11 @@ class RowClassifier:
     Attributes
     ----------
     settings : WeightedSVC
+        Those that it was fitted with.
     rows : tuple
         The rows' keys.
     feature_names : tuple of str
+        In the order of the last axis of the features.
     shared_features : bool
         Whether all rows take the same features.
     constant : ndarray of bool

@@ -171,6 +171,7 @@ class Study:
         overwrite : bool
             Replace an earlier dispatch in ``out``.
         progress : bool
+            Show a progress bar.
         """
         if out is not None:
             check_folder(Path(out), overwrite)

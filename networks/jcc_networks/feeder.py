@@ -75,6 +75,7 @@ class Feeder:
     Attributes
     ----------
     name : str
+        The circuit's name.
     bus : DataFrame
         By bus name: ``vn_kv`` (line to line), ``x``, ``y``, ``min_vm_pu``, ``max_vm_pu``.
     sgen, load, storage : DataFrame

@@ -403,7 +403,9 @@ class Grid:
         Parameters
         ----------
         quantity : Quantity or list of them
+            What to compute in each draw.
         devices : int array
+            The devices whose set points are given.
         p_mw, q_mvar : (draws, devices) arrays
             None keeps the grid's own set points.
         source_scaling : (draws,) array, optional
@@ -415,6 +417,7 @@ class Grid:
             NaN for a draw that has no solution, or whose controls hunt. All other memory is
             bounded by the size of the inputs.
         converged : (draws,) bool array
+            Whether each draw has a solution.
         """
         result = self.solve_draws(quantity, devices, p_mw, q_mvar, source_scaling=source_scaling)
         return result.values, result.converged

@@ -86,6 +86,7 @@ def linearize(
     Parameters
     ----------
     net : pandapowerNet, Feeder or Grid
+        The network, in the state to linearise at.
     buses, injections : indices or names, optional
         The rows and the columns. By default every energised bus but the slack; on a feeder the
         columns also include each pair of nodes that has a device between them.

@@ -64,6 +64,7 @@ def add_pv(
     Parameters
     ----------
     net : pandapowerNet or Feeder
+        It is left unchanged.
     at : int or str, or a list of them
         The index or name of a bus. On a feeder also a node, "741.2", or two: "741.1.2" is between
         phases, "741.1.4" to a neutral, and "741.1.0" to ground.

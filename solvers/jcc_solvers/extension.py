@@ -48,9 +48,13 @@ class Cone:
     Parameters
     ----------
     head : (n,) array_like
+        The coefficients of the right side.
     head_offset : float
+        Its constant.
     tail : (k, n) array_like or sparse matrix
+        The coefficients inside the norm.
     tail_offset : (k,) array_like or float
+        Their constants.
 
     Examples
     --------
@@ -89,10 +93,12 @@ class Extension:
     matrix, upper : array_like
         The rows ``matrix @ y <= upper``. The matrix is dense or sparse and may have no rows.
     cones : sequence of Cone
+        The second-order cones.
     aux_lower, aux_upper : array_like
         Bounds of the auxiliary variables, infinite where there is none. Their length says how
         many such variables there are.
     aux_integer : array_like of bool, optional
+        Which auxiliary variables are whole numbers.
     aux_cost : array_like, optional
         If given, the model's objective is replaced by minimising ``aux_cost @ aux``.
 

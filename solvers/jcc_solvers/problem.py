@@ -132,8 +132,11 @@ class Problem:
     matrix : ndarray or sparse matrix
         The first `model_rows` rows come from the model and the others from the extension.
     integer : ndarray of bool, or None if all variables are continuous
+        Which variables are whole numbers.
     cones : sequence of Cone
+        The second-order cones.
     nonlinear : Nonlinear or None
+        The nonlinear part.
     start : ndarray or None
         A starting point, given to solvers that declare ``"nonlinear"``.
     previous : Answer or None
@@ -141,6 +144,7 @@ class Problem:
     memory : dict
         The solver's own store. It lasts as long as the model's structure does.
     ordered_sets : sequence of OrderedSet
+        The special ordered sets.
     objective_scale : float
         This objective is the model's times that number, which is negative for a maximum.
     """
@@ -205,6 +209,7 @@ class Solver(Protocol):
     Attributes
     ----------
     name : str
+        Shown in results and messages.
     capabilities : frozenset of str
         What it takes beyond a linear program: ``"quadratic"`` (convex objective), ``"cones"``,
         ``"nonlinear"``, ``"integer"``, ``"nonconvex"`` (quadratic objective) and ``"aux"``

@@ -330,6 +330,7 @@ def solve(
     Parameters
     ----------
     model : Pyomo model or block
+        What to solve.
     solver : str, Solver or Pyomo solver
         A name from `available`, the name of any Pyomo solver, or an object.
     time_limit : float, optional

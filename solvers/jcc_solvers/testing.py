@@ -27,7 +27,9 @@ def check_solver(solver: Any, *, tolerance: float = 1e-6) -> list[str]:
     Parameters
     ----------
     solver : str, Solver or Pyomo solver
+        The solver to test.
     tolerance : float
+        The relative error allowed in an objective.
 
     Returns
     -------

@@ -24,8 +24,11 @@ def attach(block: Any, outputs: Iterable[Any], extension: Extension) -> None:
     Parameters
     ----------
     block : Block
+        Receives the components.
     outputs : iterable of Pyomo expressions or numbers
+        What the extension's first columns multiply.
     extension : Extension
+        The rows, cones and variables to write.
 
     Examples
     --------

@@ -47,16 +47,20 @@ class JointChanceConstraint(ChanceConstraintData, ScalarBlock):
     expr : optional
         What a rule without an index would return.
     matrix : array or sparse matrix of shape (rows, len(terms)), optional
+        The rows' coefficients on the `terms`.
     terms : sequence of Pyomo expressions, optional
+        What the columns of the `matrix` multiply.
     lower, upper : float or array of shape (rows,), optional
         None or an infinity is no limit. A Series or a dict is aligned with the keys.
     truth : optional
         What to certify the solution against, in place of the rows.
     doc : str, optional
+        A description, as for any Pyomo component.
 
     Attributes
     ----------
     epsilon : Param
+        Assign a number to change it.
     row_epsilon : Param
         epsilon_i by key, as the last method set it. A two-sided row has the sum of its sides'.
 

@@ -25,11 +25,13 @@ class ChanceConstraint(IndexedBlock):
     Parameters
     ----------
     *index : Pyomo sets or iterables
+        The keys, each of which gets a constraint.
     rule : callable
         As for `JointChanceConstraint`.
     epsilon : float, Param, mapping, Series, sequence or callable
         One violation probability for all keys, one for each, or ``epsilon(block, *key)``.
     doc : str, optional
+        A description, as for any Pyomo component.
 
     Examples
     --------

@@ -37,7 +37,9 @@ class RandomVector(PrintedTable, IndexedParam):
     rule : callable, optional
         ``rule(block)`` returns the distribution, once the model has its data.
     units : Pyomo units, optional
+        Of every entry.
     doc : str, optional
+        A description, as for any Pyomo component.
 
     Attributes
     ----------

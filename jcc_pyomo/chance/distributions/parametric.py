@@ -104,6 +104,7 @@ class Gaussian(_Elliptical):
     Parameters
     ----------
     mean : array of shape (d,)
+        The expected value of each entry.
     cov : array of shape (d, d) or FactorCovariance
         Positive semidefinite. It may be singular or zero. A DataFrame is aligned with the labels
         of the mean.
@@ -123,6 +124,7 @@ class StudentT(_Elliptical):
     Parameters
     ----------
     mean : array of shape (d,)
+        The expected value of each entry.
     cov : array of shape (d, d) or FactorCovariance
         The covariance, which is ``dof / (dof - 2)`` times SciPy's ``shape``.
     dof : float
@@ -151,7 +153,9 @@ class Moments(_LocationScale):
     Parameters
     ----------
     mean : array of shape (d,)
+        The expected value of each entry.
     cov : array of shape (d, d) or FactorCovariance
+        The covariance.
     unimodal : bool
         Also assume that every linear combination of the entries has a single mode. This cuts a
         small risk to 4/9 of Cantelli's.
@@ -189,7 +193,9 @@ class GaussianMixture(Law):
     weights : array of shape (k,)
         The probability of each component; they add up to 1.
     means : array of shape (k, d)
+        Of each component.
     covs : sequence of k covariances
+        Of each component.
 
     Examples
     --------

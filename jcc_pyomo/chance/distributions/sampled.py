@@ -102,6 +102,7 @@ class Discrete(_PointBased):
     Parameters
     ----------
     points : array of shape (n, d)
+        The only outcomes, one in each row.
     probabilities : array of shape (n,), optional
         They add up to 1. By default the points are equally likely.
 
@@ -195,6 +196,7 @@ class Empirical(_PointBased):
     Parameters
     ----------
     samples : array of shape (n, d)
+        Independent observations, one in each row.
     holdout : float
         The share that is kept back to certify.
 

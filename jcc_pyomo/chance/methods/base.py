@@ -29,6 +29,7 @@ class Outcome:
     row_epsilon : sequence of float or arrays, optional
         The epsilon_i that the solution was held to.
     message : str
+        What the status does not say, in words.
     lower_bound : float, optional
         A bound on the objective of the joint problem.
     local : bool
@@ -36,6 +37,7 @@ class Outcome:
     finished : bool
         False if a limit stopped the method.
     risk_price : sequence of float or None, optional
+        The objective gained per unit of epsilon.
     """
 
     point: Point

@@ -38,6 +38,7 @@ class StateEquations(ScalarBlock):
     states : Var, or an iterable of variables
         Members that are fixed, such as the slack's voltage, stay fixed.
     doc : str, optional
+        A description, as for any Pyomo component.
 
     Examples
     --------

@@ -66,9 +66,13 @@ class Builder:
     Attributes
     ----------
     model : ConcreteModel
+        The Pyomo model being built.
     grid : jcc_networks.Grid
+        The compiled network.
     steps : range
+        The steps of the horizon.
     step_hours : float
+        The length of a step.
     """
 
     def __init__(self, grid: Any, steps: int, step_hours: float) -> None:

@@ -56,6 +56,7 @@ class Storage:
     per : {"phase", "inverter"}
         With "inverter", the phases of a feeder's battery take equal power.
     group : str
+        The joint constraint that the batteries' rows join.
 
     Examples
     --------

@@ -27,9 +27,11 @@ class GeneratorDispatch(OptimalPowerFlow):
     net : pandapowerNet
         With the limits and costs of an OPF, such as `jcc_networks.from_matpower` gives.
     epsilon : float or mapping by group
+        The allowed probability that any limit is broken.
     uncertain : sequence of sgen indices or names, optional
         Their power is random. None is every sgen that is not controllable.
     physics : {"dc", "successive", "ac"}
+        The power flow under which the guarantee holds: DC, or AC with the other two.
     contingencies, emergency_rating, groups
         As for `TransmissionLimits`. `groups` may also name "generator".
     uncertain_loads : sequence of load indices or names, or None

@@ -89,10 +89,12 @@ class HostingCapacity(OptimalPowerFlow):
     Parameters
     ----------
     net : pandapowerNet, Feeder or Grid
+        The network.
     buses : sequence of indices or names
         On a three-phase feeder "741" is PV shared equally by that bus's phases, "741.2" is on one
         of them, and "741.1.2" is between two.
     epsilon : float
+        The allowed probability that any limit is broken.
     v_max, v_min
         As for `VoltageLimits`, at every bus. For load, `v_min` is 0.95 unless it is given.
     max_loading_percent : float, mapping or None
@@ -100,6 +102,7 @@ class HostingCapacity(OptimalPowerFlow):
     proportions : float, or mapping or Series by bus, optional
         Keeps the sizes in these proportions; 1 makes them equal. By default the total is largest.
     max_mw : float, or mapping or Series by bus, optional
+        The largest size at each bus.
     uncertain_loads, uncertain_sgens : sequence of indices or names, or None for all
         The others keep their power in the net.
     connection : {"neutral", "wye", "delta"}

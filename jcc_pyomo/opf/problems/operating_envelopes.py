@@ -109,12 +109,14 @@ class OperatingEnvelopes(OptimalPowerFlow):
     Parameters
     ----------
     net : pandapowerNet, Feeder or Grid
+        The network.
     customers : sequence of load indices or names
         The load's active power becomes the net flow at its meter; its reactive power stays. Neither
         depends on the voltage, whatever the net says of the load.
     export_mw, import_mw : float, or mapping or Series by customer
         What a customer asks for: no limit is larger.
     epsilon : float
+        The allowed probability that any limit is broken.
     v_max, v_min, buses
         As for `VoltageLimits`.
     max_loading_percent : float, mapping or None

@@ -62,7 +62,9 @@ class OptimalPowerFlow:
     physics : {"linear", "ac", "successive"} or Physics
         Left out, it is "linear", and a few AC power flows warn if that is far from true.
     steps : int
+        The number of steps in the horizon.
     step_hours : float
+        The length of a step.
 
     Attributes
     ----------

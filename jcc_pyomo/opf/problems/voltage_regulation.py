@@ -18,7 +18,9 @@ class VoltageRegulation(OptimalPowerFlow):
     Parameters
     ----------
     net : pandapowerNet, Feeder or Grid
+        The network.
     epsilon : float
+        The allowed probability that any limit is broken.
     v_max : float, or mapping or Series by bus
         In pu.
     buses : sequence of indices or names, optional

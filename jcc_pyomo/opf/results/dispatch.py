@@ -45,7 +45,9 @@ class Replay:
     converged : bool
         Whether every step has a solution. One that has none is NaN, and violated.
     violated : bool
+        Whether any row is broken.
     step_violated : bool array
+        The same for each step.
     excess : array
         Each row's excess over its limit, in the order of ``opf.rows``.
     vm_pu : array
@@ -82,10 +84,13 @@ class Dispatch(Summarised, Record):
     status : str
         As for `jcc_pyomo.solve`. "uncertified" is a dispatch whose guarantee could not be shown.
     cost : float or None
+        The objective; None without a solution.
     message, method, solver, physics : str
+        What the status does not say, and the names of what was used.
     epsilon : dict
         By group, like `risk`, `risk_price`, `binding`, `active` and `infeasible_rows`.
     iterations, solver_iterations : int
+        Calls to the solver, and its own iterations in all of them.
     seconds, setup_seconds, solve_seconds : float
         As for `jcc_pyomo.solve`, over all the solves that the dispatch took.
     result : Result or None
@@ -262,6 +267,7 @@ class Dispatch(Summarised, Record):
         draws : int, optional
             By default, enough to put the bound within ``precision * epsilon`` of the estimate.
         seed, confidence, precision
+            As for `jcc_pyomo.validate`.
         """
         if distribution is None:
             distribution = self._law.held_out if isinstance(self._law, Empirical) else self._law

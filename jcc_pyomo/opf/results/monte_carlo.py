@@ -35,6 +35,7 @@ class GridCertificate(TruthCertificate):
     Attributes
     ----------
     physics : {"linear", "ac", "dc", "simulator"}
+        What the draws went through.
     violations : int
         The draws that broke some row, or had no power flow solution.
     diverged : int

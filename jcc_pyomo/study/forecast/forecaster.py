@@ -29,6 +29,7 @@ class Forecaster:
         forecasts, where row t is the forecast for t. Columns you leave out get persistence, or
         with a `lead` the daily shape.
     errors : {"learned", "gaussian"}, LearnedErrors or GaussianErrors
+        The model of the forecast errors.
     horizon : int
         How many steps each forecast covers.
     last_known : integer array of shape (steps,) or (steps, columns), optional

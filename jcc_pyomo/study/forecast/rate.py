@@ -41,6 +41,7 @@ def violation_rate(
     times : datetimes
         The start of every step, counted or not.
     confidence : float
+        Of the interval.
 
     Examples
     --------

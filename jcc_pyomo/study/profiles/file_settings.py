@@ -70,6 +70,7 @@ class Column(_Settings):
         W, kW, MW; Wh, kWh, MWh per interval; var, kvar, Mvar; varh, kvarh, Mvarh; W/m2, Wh/m2;
         pu or %. It may be left out where the header states it.
     kind : {"load", "pv"}
+        Decides which values are plausible.
     rating_mw : float, optional
         The size of what it drives, to tell plausible values from others.
     scale : float
@@ -131,6 +132,7 @@ class FileSettings(_Settings):
     sheet : str or int
         The worksheet's name, or its position from 1.
     encoding, delimiter, decimal : str
+        Of a text file: its character set, and the marks between cells and before decimals.
     header_row, first_row, last_row : int
         The row of names, and the first and last row of data, counted from 1.
     time_columns : list of str or int
@@ -138,6 +140,7 @@ class FileSettings(_Settings):
     time_format : str
         A `strptime` format for those columns joined by spaces, or "excel" or "unix" for numbers.
     day_first : bool
+        Whether 01/02 is the first of February.
     year : int
         The year for dates that have none, or for a typical year whose months are from many.
     day_per_row : bool

@@ -41,6 +41,7 @@ def read_profiles(
     columns : mapping of str to Column
         The columns to read, under the names that the result will give them.
     settings : FileSettings, optional
+        What the file does not say about itself.
     name : str, optional
         What messages call the source.
     open_ended : collection of str, optional

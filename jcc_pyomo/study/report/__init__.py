@@ -30,6 +30,7 @@ def render(results: "Results") -> str:
     Parameters
     ----------
     results : Results
+        Those of a study.
 
     Examples
     --------

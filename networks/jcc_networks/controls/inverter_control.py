@@ -55,6 +55,7 @@ class InverterControl:
     volt_var, volt_watt : sequence of (voltage in pu, power), optional
         The reactive power, and the most active power. The voltage is the mean over the phases.
     watt_var : sequence of (active power, reactive power), optional
+        The reactive power as a curve of the active power.
     var_reference : {"rating", "available"}
         "available" scales `volt_var` by ``sqrt(sn_mva**2 - p**2)``.
     watt_reference : {"rating", "available"}
@@ -120,6 +121,7 @@ class InverterControl:
         name : {"ieee1547", "as4777", "vde4105"}
             IEEE 1547-2018 category B, AS/NZS 4777.2 region A, or VDE-AR-N 4105.
         volt_watt : bool
+            Add the volt-watt curve.
         **settings
             Fields to replace.
         """

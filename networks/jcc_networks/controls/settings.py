@@ -20,6 +20,7 @@ def set_inverter_control(net: Any, control: InverterControl | None, sgens: Any =
     Parameters
     ----------
     net : pandapowerNet or Feeder
+        It is left unchanged.
     control : InverterControl or None
         With None, the sgens follow their set points.
     sgens : indices or names, optional

@@ -82,6 +82,7 @@ class PyomoSolver:
     Parameters
     ----------
     solver : str or Pyomo solver
+        A name that Pyomo knows, or an object from one of its factories.
     options : mapping, optional
         The solver's own options.
     capabilities : iterable of str, optional

@@ -1,1 +1,1 @@
-"""Optimal risk allocation. `search` runs the stages; docs/method.md explains them."""
+"""Optimal risk allocation. `search` runs the stages; docs/internals/optimal.md explains them."""

@@ -37,6 +37,7 @@ class ACPowerFlow(ScalarBlock):
     Parameters
     ----------
     net : pandapowerNet, Feeder or Grid
+        The network.
 
     Attributes
     ----------
@@ -47,6 +48,7 @@ class ACPowerFlow(ScalarBlock):
     p_mw, q_mvar, loading_percent : Expression
         Into each end of each branch, by keys such as ``["line", 3, "from"]``.
     substation_mw, losses_mw : Expression
+        The active power from the slacks, and that lost in the network.
     v_real, v_imag : Var
         In pu, by the ``position`` in ``Grid.nodes``.
 
