@@ -48,6 +48,7 @@ plugins:
 nav:
   - Start:
       - Overview: index.md
+      - questions.md
       - glossary.md
       - alternatives.md
       - upgrading.md
@@ -89,10 +90,15 @@ nav:
       - benchmarking.md
   - Measurements:
       - measurements/corpus.md
+      - measurements/methods.md
+      - measurements/learning.md
       - performance.md
       - study-figures.md
   - Internals:
       - internals/architecture.md
+      - internals/optimal.md
+      - internals/bounds.md
+      - internals/solvers.md
   - API:
       - api/chance.md
       - api/opf.md

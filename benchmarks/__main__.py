@@ -11,12 +11,13 @@ import sys
 from pathlib import Path
 
 COMMANDS = {
-    "method.md": [
+    "measurements/methods.md": [
         "-m benchmarks.reference_case",
         "-m benchmarks.optimality",
         "-m benchmarks.growth",
+        "-m pytest -q -s tests/chance/test_nonlinear.py -k norm",
     ],
-    "learning.md": [
+    "measurements/learning.md": [
         "-m benchmarks.overlap --figure docs/figures/overlap.png",
         "-m benchmarks.screening",
     ],
@@ -53,7 +54,11 @@ COMMANDS = {
         *(f"-m benchmarks.backtest DATA --only {part}" for part in ("builtin", "paper", "errors")),
         "-m benchmarks.homes DATA --every 5",
     ],
-    "measurements/corpus.md": ["-m benchmarks.corpus", "-m benchmarks.corpus.generated"],
+    "measurements/corpus.md": [
+        "-m benchmarks.corpus",
+        "-m benchmarks.corpus.generated",
+        "-m benchmarks.edits",
+    ],
     "performance.md": [
         "-m benchmarks.waits",
         "-m benchmarks.speed",

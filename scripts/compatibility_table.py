@@ -73,6 +73,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(words.get(cell, cell) for cell in line)} |" for line in lines)
 
 
+def merged(rows: Iterable[Sequence[Any]]) -> list[list[Any]]:
+    """Rows that differ only in their first cell, as one."""
+    names: dict[tuple[Any, ...], list[str]] = {}
+    for name, *cells in rows:
+        names.setdefault(tuple(cells), []).append(name)
+    return [[", ".join(alike), *cells] for cells, alike in names.items()]
+
+
 def page() -> str:
     """The text of the page."""
     distributions = [
@@ -85,9 +93,9 @@ def page() -> str:
     ]
     return TEMPLATE.format(
         distributions=table(
-            ["Method", "Guarantees", *map("`{}`".format, DISTRIBUTIONS)], distributions
+            ["Method", "Guarantees", *map("`{}`".format, DISTRIBUTIONS)], merged(distributions)
         ),
-        solvers=table(["Method", *map("`{}`".format, SOLVERS)], solvers),
+        solvers=table(["Method", *map("`{}`".format, SOLVERS)], merged(solvers)),
     )
 
 
