@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from operator import is_
 from typing import Any
 
@@ -17,7 +18,7 @@ from jcc_pyomo.chance.components.random_vector import is_random
 from jcc_pyomo.chance.components.visitor import nodes_in
 from jcc_pyomo.chance.labels import warn
 from jcc_pyomo.chance.states.component import StateEquations
-from jcc_pyomo.chance.states.system import StateSystem
+from jcc_pyomo.chance.states.system import StateSystem, is_free
 from jcc_pyomo.display import listed
 
 
@@ -135,6 +136,32 @@ class ModelStates:
                 "follow the outcome, declare those with StateEquations. Otherwise the rows belong "
                 "in an ordinary Constraint."
             )
+        elif any(random) and self._tied:
+            tied = [node for node in nodes_in(constraint.terms) if node in self._tied]
+            if tied:
+                warn(
+                    f"{constraint.name} takes {listed(each.name for each in tied)} to be the same "
+                    f"in every outcome, as {listed(self._tied[each].name for each in tied)} is an "
+                    "ordinary constraint and sees the states at the mean. If it holds in each "
+                    "outcome, add it and its variable to StateEquations, or the risk is wrong."
+                )
+
+    @cached_property
+    def _tied(self) -> ComponentMap:
+        """The variables that look like forgotten states, each with the equality that defines it.
+
+        That is an ordinary equality of random states and one variable that no state equation holds.
+        """
+        known = {id(node) for own in self._in_part for node in own}
+        tied = ComponentMap()
+        found = self._model.component_data_objects(pyo.Constraint, active=True)
+        for each in found if self._random_states else ():
+            if each.equality and each not in self.equations:
+                free = list(filter(is_free, nodes_in([each.expr])))
+                others = [node for node in free if id(node) not in known]
+                if len(others) == 1 and any(id(node) in self._random_states for node in free):
+                    tied[others[0]] = each
+        return tied
 
 
 def _vectors(nodes: Iterable[Any]) -> frozenset[int]:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from jcc_pyomo import deadline
+from jcc_pyomo.chance.components.visitor import nodes_in
 from jcc_pyomo.display import listed
 
 #: An entry this small, beside the largest of its vector or the terms of its sum, is rounding.
@@ -107,11 +108,16 @@ def refuse_not_square(
                 f"{len(columns.unmatched)}, or fix or leave out as many of these states."
             )
         if rows.unmatched:
+            surplus, declared = rows.unmatched + rows.overconstrained, set(map(id, states))
+            others = listed(
+                node.name
+                for node in nodes_in(equations[k].expr for k in surplus)
+                if node.is_variable_type() and not node.fixed and id(node) not in declared
+            )
             faults.append(
                 f"Too few states ({_names(states, columns.overconstrained)}) are in "
-                f"{_names(equations, rows.unmatched + rows.overconstrained)}: add "
-                f"{len(rows.unmatched)}, such as a slack's power, or leave out as many of these "
-                "equations."
+                f"{_names(equations, surplus)}: add {len(rows.unmatched)}, or leave out as many of "
+                f"these equations. Their other free variables are: {others or 'none'}."
             )
     raise ValueError(
         f"{name} needs one active equation for each free state, and has {len(equations)} for "

@@ -52,7 +52,7 @@ def test_as_many_equations_as_states_may_still_not_match():
 def test_a_state_that_is_missing_from_the_list_is_not_taken_for_a_decision():
     m = ring()
     m.grid = jcc.StateEquations([m.balance, m.heating], [m.heat])
-    with pytest.raises(ValueError, match=r"Too few states \(none\) are in balance\[0\]"):
+    with pytest.raises(ValueError, match=r"states \(none\) are in balance\[0\].*are: .*angle"):
         jcc.solve(m)
 
 
@@ -119,6 +119,21 @@ def test_states_that_nothing_random_reaches_are_named_beside_others():
     m.safe = jcc.JointChanceConstraint(expr=[m.v <= 1.05, m.power <= 1.5], epsilon=0.05)
     with pytest.warns(UserWarning, match=r"Nothing is random in safe\[0\], so"):
         jcc.solve(m, "boole")
+
+
+def test_a_forgotten_state_is_named_in_a_row_that_is_random_anyway():
+    m = ring()
+    m.angle[0].fix()
+    m.balance[0].deactivate()
+    m.grid = jcc.StateEquations([m.balance, m.heating], [m.angle, m.heat])
+    m.flow, m.rating = pyo.Var(), jcc.RandomVector(jcc.Gaussian([0.3], [[1e-6]]))
+    m.ohm = pyo.Constraint(expr=m.flow == 6 * (m.angle[2] - m.angle[1]))
+    m.thermal = jcc.JointChanceConstraint(expr=m.flow <= m.rating[0], epsilon=0.05)
+    with pytest.warns(UserWarning, match="thermal takes flow to be the same .* as ohm is"):
+        jcc.solve(m, "deterministic")
+    m.line = jcc.StateEquations(m.ohm, m.flow)
+    with warnings.catch_warnings(action="error"):
+        assert jcc.solve(m, "deterministic").ok
 
 
 def test_a_fixed_member_of_a_state_gives_no_warning():
