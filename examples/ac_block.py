@@ -1,5 +1,6 @@
 """The AC power flow block alone, with a volt-var droop of your own at each inverter."""
 
+import pandas as pd
 import pyomo.environ as pyo
 
 import jcc_networks
@@ -11,18 +12,19 @@ m = pyo.ConcreteModel()
 m.flow = ACPowerFlow(net)
 
 
-def show(title):
-    highest = max(pyo.value(voltage) for voltage in m.flow.vm_pu.values())
-    losses, head = pyo.value(m.flow.losses_mw), pyo.value(m.flow.q_mvar["line", 0, "from"])
-    print(f"{title:10} highest {highest:.4f} pu, losses {losses:.4f} MW, line 0 {head:.3f} Mvar")
-    return highest
+def voltages():
+    return pd.Series({bus: pyo.value(voltage) for bus, voltage in m.flow.vm_pu.items()})
 
 
-before = show("as given")
+before = voltages()
 m.flow.sgen_q_mvar.unfix()
 m.droop = pyo.Constraint(
     net.sgen.index.tolist(),
     rule=lambda m, i: m.flow.sgen_q_mvar[i] == -2 * (m.flow.vm_pu[net.sgen.bus[i]] - 1.02),
 )
 jcc_solvers.solve(m, "ipopt")
-assert show("with droop") < before
+table = pd.DataFrame({"as given": before, "with droop": voltages()})
+
+print("highest voltage:", table.max().round(4).to_dict())
+table.plot(style="o", xlabel="Bus", ylabel="Voltage (pu)").figure.savefig("ac_block.png")
+assert table["with droop"].max() < before.max()

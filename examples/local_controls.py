@@ -1,5 +1,7 @@
 """What local inverter controls save: the PV energy that is curtailed, at equal validated risk."""
 
+from matplotlib import pyplot
+
 from jcc_networks import InverterControl, ieee37, set_inverter_control
 from jcc_pyomo import opf
 
@@ -31,4 +33,8 @@ for name, control in controls.items():
     curtailed_kwh[name] = central + local
     assert dispatch.ok and 0.035 < risk < 0.055
 
+figure, ax = pyplot.subplots(figsize=(6.4, 2.4), layout="constrained")
+ax.barh(list(curtailed_kwh), list(curtailed_kwh.values()))
+ax.set_xlabel("Curtailed in all (kWh)")
+figure.savefig("local_controls.png")
 assert max(curtailed_kwh, key=curtailed_kwh.get) == "no local control"

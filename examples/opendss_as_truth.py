@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import opendssdirect
+from matplotlib import pyplot
 
 import jcc_networks
 import jcc_pyomo as jcc
@@ -50,10 +51,17 @@ def excess_in_opendss(dispatch, draws):
 
 forecast = jcc.Gaussian(np.full(3, PV_MW), (0.1 * PV_MW) ** 2 * (0.8 + 0.2 * np.eye(3)))
 truth = jcc.Simulator(excess_in_opendss, max_calls=8000)
-dispatch = problem.solve(forecast, truth=truth, tee=True)
-print(dispatch.curtailment.round(3).to_list(), dispatch.risk["limits"], sep="\n")
+dispatch = problem.solve(forecast, truth=truth)
+print("curtailed:", dispatch.curtailment.round(3).to_list())
 
 fresh = forecast.sample(2000, np.random.default_rng(1))
-rate = (~(excess_in_opendss(dispatch, fresh) <= 0)).any(axis=1).mean()
+excess = excess_in_opendss(dispatch, fresh).max(axis=1)
+rate = (~(excess <= 0)).mean()
 print(f"{rate:.1%} of 2,000 further draws break a limit in OpenDSS")
+
+figure, ax = pyplot.subplots()
+ax.hist(V_MAX + excess, bins=40)
+ax.axvline(V_MAX, color="black", linestyle="--")
+ax.set(xlabel="Highest voltage in OpenDSS (pu)", ylabel="Draws")
+figure.savefig("opendss_as_truth.png")
 assert dispatch.ok and rate <= EPSILON + 3 * np.sqrt(EPSILON / 2000)

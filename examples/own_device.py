@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pyomo.environ as pyo
 
 import jcc_networks
@@ -34,8 +35,10 @@ without, problem = (
 forecast = problem.forecast(sun, error=0.04)
 dispatch, cost_without = problem.solve(forecast), without.solve(forecast).cost
 
-print("heater, MW by hour:", dispatch.values["heater_mw"].to_numpy().ravel().round(3))
+heater_mw = dispatch.values["heater_mw"].to_numpy().ravel()
+print("heater, MW by hour:", heater_mw.round(3))
 print(f"cost {dispatch.cost:.4f}, against {cost_without:.4f} without it")
-print(dispatch.risk["limits"])
+hours = pd.DataFrame({"sun": sun.sum(axis=1), "heater": heater_mw})
+hours.plot.bar(xlabel="Hour", ylabel="MW", rot=0).figure.savefig("own_device.png")
 assert dispatch.ok and dispatch.cost < cost_without
-assert np.isclose(dispatch.values["heater_mw"].to_numpy().sum(), 0.3)
+assert np.isclose(heater_mw.sum(), 0.3)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from matplotlib import pyplot
 
 import jcc_pyomo as jcc
 
@@ -31,8 +32,13 @@ boole = jcc.solve(m, method="boole")
 result = jcc.solve(m)
 
 print(f"revenue {result.objective:.1f}, against {boole.objective:.1f} with Boole's equal split")
-print(result.risk["level"])
-print("month  release  risk")
-for month, risk in zip(MONTHS, result.risk["level"].row_risk, strict=True):
-    print(f"{month + 1:5}  {m.release[month].value:7.1f}  {risk:.2%}")
+print(f"risk {result.risk['level'].estimate:.1%}")
+
+release = [m.release[month].value for month in MONTHS]
+inflows = np.random.default_rng(0).multivariate_normal(INFLOW, covariance, 100)
+figure, ax = pyplot.subplots()
+ax.plot(range(1, 13), START + np.cumsum(inflows - release, axis=1).T, color="C0", alpha=0.2)
+ax.hlines([LOWEST, HIGHEST], 1, 12, color="black", linestyle="--")
+ax.set(xlabel="Month", ylabel="Level in 100 random years (million m³)")
+figure.savefig("reservoir.png")
 assert result.ok and result.objective > boole.objective

@@ -5,7 +5,7 @@ import jcc_pyomo as jcc
 
 net = jcc_networks.ieee37(pv_mw=0.15)
 
-print("physics  method           cost     risk in its model  risk under AC")
+print("physics  method           cost     stated risk  AC risk")
 for physics, methods in (
     ("linear", ["deterministic", "boole", "improved_boole", "optimal"]),
     ("ac", ["optimal"]),
@@ -16,7 +16,7 @@ for physics, methods in (
         dispatch = opf.solve(forecast, method)
         stated = dispatch.risk["limits"].estimate
         checked = dispatch.validate(draws=100_000)["limits"].estimate
-        print(f"{physics:8} {method:16} {dispatch.cost:.5f}  {stated:17.2%}  {checked:13.2%}")
+        print(f"{physics:8} {method:16} {dispatch.cost:.5f}  {stated:11.2%}  {checked:7.2%}")
         assert checked > 0.4 if method == "deterministic" else checked < 0.022
 
-print(dispatch.curtailment.round(3).set_axis(net.sgen.name).to_string())
+dispatch.plot().figure.savefig("voltage_regulation.png")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+from matplotlib import pyplot
 
 import jcc_networks
 from jcc_pyomo import opf
@@ -31,7 +32,7 @@ controls = {
     "fractions, battery": [opf.Curtailment(), opf.Storage()],
 }
 
-print("controls                   curtailed MWh  saved  AC risk (epsilon 5%)")
+print("controls                   curtailed MWh  saved  AC risk")
 curtailed = {}
 for name, parts in controls.items():
     problem = opf.OptimalPowerFlow(net, common + parts, epsilon=0.05, physics="successive", steps=3)
@@ -41,3 +42,8 @@ for name, parts in controls.items():
     risk = dispatch.validate(draws=20_000)["limits"].estimate
     print(f"{name:26} {curtailed[name]:13.3f}  {saved:5.0%}  {risk:7.1%}")
     assert dispatch.ok and risk < 0.055 and (saved > 0.1 or name == "fractions")
+
+figure, ax = pyplot.subplots(figsize=(6.4, 2.4), layout="constrained")
+ax.barh(list(curtailed), list(curtailed.values()))
+ax.set_xlabel("Curtailed (MWh)")
+figure.savefig("what_controls_save.png")

@@ -4,8 +4,10 @@ import runpy
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import jcc_pyomo as jcc
 from tests.chance.models import assert_rate, normal_draws
@@ -40,7 +42,11 @@ def test_example(path, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     files = [request.getfixturevalue("reference_data") / name for name in READS.get(path.stem, [])]
     monkeypatch.setattr(sys, "argv", [str(path), *map(str, files), *SMALL.get(path.stem, [])])
+    matplotlib.use("agg")
     example = runpy.run_path(str(path), run_name="__main__")
+    pyplot.close("all")
+    gallery = (path.parents[1] / "docs" / "examples.md").read_text("utf-8")
+    assert Path(f"{path.stem}.png").exists() and f"figures/{path.stem}.png" in gallery
     assert "assert " in path.read_text("utf-8")
     assert any(character.isdigit() for character in capsys.readouterr().out)
     assert all(value.ok for value in example.values() if isinstance(value, jcc.Result))

@@ -63,6 +63,7 @@ def render(results: "Results") -> str:
         notes=[*wording.cautions(summary), *(summary.get("notes") or [])],
         tone=tone,
         headline=headline,
+        finding=wording.finding(summary),
         verdicts=results.verdicts(),
         table=results.table(),
         failures=failures,

@@ -83,6 +83,37 @@ def headline(methods: Mapping[str, Mapping[str, Any]]) -> tuple[str, str]:
     return next(iter(groups)).tone, " ".join(sentences)
 
 
+def finding(summary: Mapping[str, Any]) -> str:
+    """What the replay showed: the cheapest method with a promise, beside the other choices.
+
+    It is empty where one count of violations would mislead: with failed steps, with envelopes,
+    which are judged at their worst use, and with a separate epsilon for loadings.
+    """
+    methods = summary["methods"]
+    costs = {name: each["cost"] for name, each in methods.items() if each["promises"]}
+    if not costs or any(
+        each["failed_steps"] or each.get("loading") or each.get("export_limit_mwh") is not None
+        for each in methods.values()
+    ):
+        return ""
+
+    def replay(figures: Mapping[str, Any]) -> str:
+        violations = figures["daylight_violations"] + figures["night_violations"]
+        steps = count(figures["daylight_steps"] + figures["night_steps"], "step")
+        return (
+            f"exceeded a limit in {violations:,} of {steps} "
+            f"and curtailed {number(figures['curtailed_mwh'])} MWh"
+        )
+
+    best, *others = sorted(costs, key=costs.__getitem__)
+    text = f"Allowing for forecast errors (“{best}”) {replay(methods[best])}."
+    if trusting := methods.get("deterministic"):
+        text = f"Trusting the forecast {replay(trusting)}. {text}"
+    if others and 0 < costs[best] < 0.995 * costs[others[-1]]:
+        text += f" It cost {1 - costs[best] / costs[others[-1]]:.0%} less than “{others[-1]}”."
+    return text
+
+
 def cautions(summary: Mapping[str, Any]) -> Iterator[str]:
     """What a reader needs in order not to misread the verdicts."""
     promising = [figures for figures in summary["methods"].values() if figures["promises"]]

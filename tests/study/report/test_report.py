@@ -78,6 +78,21 @@ def drawn(monkeypatch, module):
     return axes
 
 
+def test_the_finding_sets_the_cheapest_promise_beside_the_other_methods():
+    methods = {
+        "deterministic": made_up.totals(promises=False, cost=1, daylight_violations=40),
+        "boole": made_up.totals(cost=20),
+        "optimal": made_up.totals(cost=15, night_violations=1, curtailed_mwh=4.5),
+    }
+    assert wording.finding({"methods": methods}) == (
+        "Trusting the forecast exceeded a limit in 40 of 864 steps and curtailed 3.25 MWh. "
+        "Allowing for forecast errors (“optimal”) exceeded a limit in 4 of 864 steps and "
+        "curtailed 4.5 MWh. It cost 25% less than “boole”."
+    )
+    methods["boole"]["failed_steps"] = 1
+    assert wording.finding({"methods": methods}) == ""
+
+
 def test_the_verdict_comes_first_and_every_section_follows(full):
     assert list(full.sections) == [
         *("verdict", "table", "failures", "backtest", "risk", "sweep", "feeder", "voltages"),
