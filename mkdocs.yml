@@ -59,6 +59,7 @@ nav:
       - tutorials/pglib.md
       - tutorials/meters.md
       - tutorials/paper.md
+      - examples.md
   - Models:
       - modelling.md
       - certificates.md
@@ -92,13 +93,16 @@ nav:
       - measurements/corpus.md
       - measurements/methods.md
       - measurements/learning.md
-      - performance.md
-      - study-figures.md
+      - measurements/grids.md
+      - measurements/studies.md
+      - measurements/performance.md
   - Internals:
       - internals/architecture.md
       - internals/optimal.md
       - internals/bounds.md
       - internals/solvers.md
+      - internals/grids.md
+      - internals/forecasts.md
   - API:
       - api/chance.md
       - api/opf.md

@@ -30,11 +30,11 @@ m.quality = jcc.JointChanceConstraint(list(NEEDED), rule=enough, epsilon=0.05)
 m.cost = pyo.Objective(expr=sum(PRICE[grain] * m.share[grain] for grain in PRICE))
 
 table = jcc.compare(m, ["deterministic", "boole", "optimal", "scenario", "cvar", "wasserstein"])
-ax = table.plot.scatter("risk", "cost", logx=True, xlabel="Risk", ylabel="Cost")
-for method, row in table.iterrows():
-    ax.annotate(method, (row.risk, row.cost), xytext=(4, 4), textcoords="offset points")
-ax.axvline(0.05, color="black", linestyle="--")
-ax.figure.savefig("blending.png", bbox_inches="tight")
+cost, risk = table[["cost", "risk"]].plot.barh(
+    subplots=True, layout=(1, 2), sharex=False, sharey=True, legend=False, figsize=(9, 3)
+)[0]
+risk.axvline(0.05, color="black", linestyle="--")
+risk.figure.savefig("blending.png", bbox_inches="tight")
 
 result = jcc.solve(m)
 print(", ".join(f"{grain} {m.share[grain].value:.1%}" for grain in PRICE))

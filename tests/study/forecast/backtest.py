@@ -1,6 +1,6 @@
 """A backtest with one limit, on mean PV less load, in place of a network.
 
-``python -m tests.study.forecast.backtest PROFILES`` prints the table of docs/forecasts.md.
+``python -m tests.study.forecast.backtest PROFILES`` prints the rates of each error model.
 """
 
 import sys
