@@ -52,7 +52,8 @@ def refresh(page):
     def run(found):
         nonlocal printed
         block = pages.Block(*found.groups(""))
-        if found.start() > last_shown:
+        needs_readers_files = block.commands and page.parent.name != "tutorials"
+        if found.start() > last_shown or needs_readers_files:
             return found[0]
         if block.title != pages.OUTPUT:
             printed = printed_by(pages.run, block, names)
