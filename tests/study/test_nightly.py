@@ -85,6 +85,17 @@ def test_a_new_or_silent_meter_is_named_and_needs_no_setting(net, out):
     issued = study(net, meters).dispatch(hours=6)
     (warning,) = (text for text in issued.warnings if "new or silent" in text)
     assert "load[1].A" in warning and "load[1].B" not in warning and not issued.failed_steps
+    assert "adds nothing" not in str(issued) and "ends at 2024-03-01" not in str(issued)
+    assert "stopped changing" not in str(issued)
+
+
+@pytest.mark.parametrize("reading", [0.0, 2.5])
+def test_a_meter_that_repeats_one_reading_for_over_a_day_is_named(net, reading):
+    meters = net_meters()
+    meters.loc["2024-03-18":, "A"] = meters.loc["2024-03-20":, "B"] = reading
+    issued = study(net, meters).dispatch(hours=6)
+    (warning,) = (text for text in issued.warnings if "stopped changing" in text)
+    assert "of load[1].A have" in warning and "2024-03-18 00:00" in warning
 
 
 @pytest.mark.parametrize(("days", "least"), [(1, 0.5), (15, 1 / 16)])

@@ -59,7 +59,7 @@ def issue(study: StudyInputs, start: Any, hours: float | None, progress: bool) -
         epsilon=case.settings.epsilon,
         table=tidy_table(case, records),
         fallback=fallback(case),
-        warnings=(*_stale_data(case), *_weak_guarantees(case, run, records)),
+        warnings=(*_stale_data(case), *_stuck_meters(case), *_weak_guarantees(case, run, records)),
         notes=(*_assumptions(study, case), *case.notes),
         recent=recent,
         widening=widening,
@@ -128,6 +128,22 @@ def _stale_data(case: StudyInputs) -> Iterator[str]:
             f"{silent.min()}. They are forecast from their usual values and the other meters."
         )
     yield from stand_in_notes(case, case.test)
+
+
+def _stuck_meters(case: StudyInputs) -> Iterator[str]:
+    """A failed meter may send zeros or its last value, which would be learned as a calm site."""
+    since = {}
+    for (name, column), missing in zip(case.measured.items(), case.series.missing.T, strict=True):
+        readings = column[~missing]
+        changes = readings.index[readings.diff().abs() > 0]
+        if len(changes) and readings.index[-1] - changes[-1] > _STALE:
+            since[name] = changes[-1]
+    if since:
+        yield (
+            f"The readings of {listed(list(since))} have stopped changing, as early as "
+            f"{min(since.values())}, and are taken as true. If a meter has failed, leave them "
+            "blank, so that the other meters stand in."
+        )
 
 
 def _weak_guarantees(case: StudyInputs, run: MethodRun, records: list[Record]) -> Iterator[str]:

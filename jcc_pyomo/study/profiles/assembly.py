@@ -152,17 +152,19 @@ def _add_up(
             f"{problem}: they give {' and '.join(sorted(units))}.", like=("sum", first.title)
         )
         return None
-    if all(part.values.empty for _, part in parts) and (reported is None or not len(reported)):
+    is_empty = all(part.values.empty for _, part in parts)
+    if is_empty and (reported is None or not len(reported)):
         found.fault(f"{first.title} has no values. Check column.", like=("empty", first.title))
         return None
     for _, part in parts:
         if part.values.empty:
-            found.note(f"{part.title} is empty, and adds nothing.", like=("empty", part.title))
+            effect = "so its values are unknown" if is_empty else "and adds nothing"
+            found.note(f"{part.title} is empty, {effect}.", like=(effect, part.title))
     length = whole = first.timeline.length
     if reported is not None:
         ends = (part.values.index.max() + 1 for _, part in parts if len(part.values))
         length = max(ends, default=0)
-        if (whole - length) * first.timeline.hours > _FORECAST_HOURS:
+        if not is_empty and (whole - length) * first.timeline.hours > _FORECAST_HOURS:
             end = first.timeline.time(length)
             found.note(
                 f"{first.title} ends at {end}, days before others.", like=("end", first.title)
