@@ -149,6 +149,12 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"
 
 
+def test_the_table_of_contents_has_every_page():
+    index = ROOT / "docs" / "index.md"
+    linked = re.findall(r"\]\(([^)#]+\.md)", index.read_text("utf-8"))
+    assert set(PAGES) - {index.parent / path for path in linked} == {ROOT / "README.md", index}
+
+
 def modules_of(package):
     found = pkgutil.walk_packages(import_module(package).__path__, f"{package}.")
     return [import_module(package), *(import_module(module.name) for module in found)]
