@@ -10,6 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import jcc_pyomo as jcc
+from scripts.tutorial_figures import READS
 from tests.chance.models import assert_rate, normal_draws
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
@@ -30,9 +31,7 @@ def check_blending(example):
     assert_rate((content @ share < list(example["NEEDED"].values())).any(axis=1), 0.05, low=0.9)
 
 
-#: The public files that an example takes as arguments.
-READS = {"opendss_as_truth": ["feeders/13Bus/IEEE13Nodeckt.dss"]}
-#: Other arguments, which make an example quick.
+#: Arguments that make an example quick.
 SMALL = {"rts_wind": ["2"]}
 CHECKS = {"reservoir": check_reservoir, "blending": check_blending}
 
