@@ -9,6 +9,7 @@ from jcc_pyomo.opf.model.builder import DEFAULT_GROUP as DEFAULT_GROUP
 from jcc_pyomo.opf.model.builder import Builder as Builder
 from jcc_pyomo.opf.model.declarations import Curtailed as Curtailed
 from jcc_pyomo.opf.model.declarations import GridQuantity as GridQuantity
+from jcc_pyomo.opf.model.declarations import Ways as Ways
 from jcc_pyomo.opf.model.recourse import Outcomes as Outcomes
 from jcc_pyomo.opf.model.recourse import Recourse as Recourse
 from jcc_pyomo.opf.model.recourse import Response as Response

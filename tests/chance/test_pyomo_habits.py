@@ -258,11 +258,12 @@ def test_the_last_check_covers_nonlinear_rows(monkeypatch):
     m.cover = jcc.JointChanceConstraint(expr=m.x[0] >= pyo.sqrt(m.demand[0] - 6), epsilon=0.2)
     m.x[1].fix(0)
     assert jcc.solve(m, "boole", precision=0.2).ok  # undefined at some draws, which is no fault
+    before = m.x[0].value
     monkeypatch.setitem(batch._FUNCTIONS, "sqrt", lambda value: 0.9 * np.sqrt(value))
     for check in (jcc.validate, jcc.solve):
         with pytest.raises(ValueError, match="Pyomo finds cover"):
             check(m, precision=0.2)
-    assert (m.x[0].value, m.x[1].value, m.demand[0].value) == (None, 0, MEAN[0])
+    assert (m.x[0].value, m.x[1].value, m.demand[0].value) == (before, 0, MEAN[0])
 
 
 def test_the_last_check_covers_validate(monkeypatch):

@@ -59,13 +59,15 @@ class Comparison:
         binding: np.ndarray,
         scale: np.ndarray,
         draws: float | None,
+        factor: float,
         at_the_mean: bool,
     ) -> None:
         """`draws` is the pilot's size, or None if it is all the points that the solver had.
 
+        `factor` is the present ratio of a row's risk in truth to that in the model.
         A solution `at_the_mean` allocates no risk, and only serves to measure the truth.
         """
-        self.at_the_mean = at_the_mean
+        self._factor, self.at_the_mean = factor, at_the_mean
         self._all_rows, self.w, self.pilot, index = rows, w, pilot, pilot.index
         self.rows, self.binding = rows.subset(index), binding[index]
         self.epsilon, self._clearance = rows.epsilon, CLEARANCE * scale[index]
@@ -79,6 +81,10 @@ class Comparison:
         # A row that the model holds to be certain, such as under a cap, may take any risk.
         own = np.where(self._std > self._clearance / 1000, _row_risk(self.rows, w), np.nan)
         own = np.nan_to_num(own, nan=self.epsilon / max(self.binding.sum(), 1))
+        # Any other row is matched where it meets its limit, in the model or in truth. Further out,
+        # two tails of different shapes would ask for a shift that makes it bind.
+        in_truth = pilot.weights @ (pilot.excess > 0) / factor
+        own = np.where(self.binding, own, np.maximum(own, in_truth))
         if at_the_mean:
             own = np.full(len(index), self.epsilon / max(self.binding.sum(), 1))
         self.row_risk = np.clip(own, _FEWEST_BEYOND * self._one_draw, self._deepest)
@@ -91,7 +97,7 @@ class Comparison:
         self.control: AffineRows | None = None
         self.mismatch, self._noise = self.epsilon, np.zeros(len(index))
 
-    def reduce_variance(self, reference: Law, factor: float, sampling: Sampling) -> None:
+    def reduce_variance(self, reference: Law, sampling: Sampling) -> None:
         """Take out the pilot's sampling error, as far as the affine rows show it.
 
         On the same draws, the affine rows err as the truth does. Their quantiles and their
@@ -99,14 +105,12 @@ class Comparison:
         control's violations that are the truth's too,
 
             truth = truth on the pilot - b (affine rows on the pilot - affine rows in fact).
-
-        Quantiles are compared at `factor` times the rows' risks.
         """
         pilot, weights = self.pilot, self.pilot.weights
         likely = likely_rows(self.rows, self.w) | self.binding | (pilot.excess > 0).any(axis=0)
         if not len(some := np.flatnonzero(likely & (self._std > 0))):
             return
-        risk = self._scaled(factor)
+        risk = self._scaled(self._factor)
         affine = AffineRows(self.rows, self.w, some)
         excess = affine.excess(pilot.draws)
         on_pilot = Tails(excess, weights, risk[some].max(), smooth=True).quantile(risk[some])
@@ -186,9 +190,9 @@ class Comparison:
         beyond = self.pilot.excess[chosen] > np.maximum(self.step(1.0), 0)
         return bool(beyond.any() or self.pilot.unanswered[chosen].any())
 
-    def failing_draws(self, factor: float) -> tuple[np.ndarray, np.ndarray]:
+    def failing_draws(self) -> tuple[np.ndarray, np.ndarray]:
         """The draws around each binding row's quantile, and the position of the row for each."""
-        risk = self._scaled(factor)
+        risk = self._scaled(self._factor)
         first, last = self._tails.rank(risk / 2), self._tails.rank(_DEEPEST * risk)
         ranks = np.arange(self._tails.order.shape[1])
         chosen = self.binding[:, None] & (ranks >= first[:, None]) & (ranks <= last[:, None])

@@ -74,7 +74,7 @@ class TangentDriver:
     """Moves one `Linearization` to each solution of a solve, and owns its move limits.
 
     There are none until a step turns back without shrinking, which marks a cycle. From then on
-    each coordinate's limit halves when it turns back, and grows while it presses on.
+    a limit that binds halves when its coordinate turns back, and grows while it presses on.
 
     Parameters
     ----------
@@ -148,8 +148,8 @@ class TangentDriver:
     def _damp(self, step: np.ndarray) -> None:
         before, size = self._last_step, np.abs(step).max()
         if np.isfinite(self._radius).all():
-            pressing = np.where(np.abs(step) > _BINDING * self._radius, _WIDENING, 1.0)
-            resized = self._radius * np.where(step * before < 0, 0.5, pressing)
+            held = np.abs(step) > _BINDING * self._radius
+            resized = self._radius * np.where(held, np.where(step * before < 0, 0.5, _WIDENING), 1)
             self._radius = np.clip(resized, self._tolerance / 2, 1)
         elif np.sum(step * before) < 0 and size > _PROGRESS * np.abs(before).max():
             self._radius, self.cycled = np.full(step.shape, min(size / 2, 1)), True

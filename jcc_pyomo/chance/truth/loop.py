@@ -35,8 +35,8 @@ from jcc_pyomo.chance.truth.proposals import Proposer
 from jcc_pyomo.chance.truth.shifts import Step
 from jcc_pyomo.deadline import OutOfTime
 
-#: Most solves take 2 to 5 rounds, and `sim-concave` a dozen. `nl-gap` never settles.
-_ROUNDS = 24
+#: Most solves take 2 to 5 rounds, and `sim-concave` about twenty.
+_ROUNDS = 32
 #: The share of the error probability left that a certificate takes, and that a cautious one does.
 #: The first mostly holds; `nl-portfolio` needs a second.
 _FIRST, _SMALL = 0.6, 0.05
@@ -196,7 +196,8 @@ class TruthLoop:
             not each.passes(caution) and least <= each.solved.cost <= best.solved.cost
             for each in self._trials[-_RECENT:]
         )
-        return (matched and trial.passes(caution)) or bracketed
+        free = not any(step.comparison.binding.any() for step in steps.values())
+        return ((matched or free) and trial.passes(caution)) or bracketed
 
     def _cheapest_that_passes(self) -> Trial | None:
         passing = [trial for trial in self._trials if trial.passes(self._caution)]

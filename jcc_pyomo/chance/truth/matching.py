@@ -120,12 +120,18 @@ class Matching:
         size = None if on_points else draws.n * sampler.worth
         for number, (name, span) in enumerate(sampler.spans.items()):
             found = Comparison(
-                *parts[name], pilot.part(span), binding[span], scale[span], size, at_the_mean
+                *parts[name],
+                pilot.part(span),
+                binding[span],
+                scale[span],
+                size,
+                self.shifts[name].factor,
+                at_the_mean,
             )
             if self._is_guided and not share:
                 stream = sampler.stream(REFERENCE, number)
                 sampling = Sampling(stream, found.epsilon, precision=sampler.settings.precision)
-                found.reduce_variance(sampler.reference, self.shifts[name].factor, sampling)
+                found.reduce_variance(sampler.reference, sampling)
             if strata is not None and found.fails_in(pilot.weights > 1.5 / draws.n):
                 strata, self._stratify = None, False
             evidence = Evidence(found.risk, found.error, found.mismatch, found.control, strata)
@@ -164,7 +170,7 @@ class Matching:
             return False
         draws, rows = [], []
         for name, found in self._comparisons.items():
-            failing, index = found.failing_draws(self.shifts[name].factor)
+            failing, index = found.failing_draws()
             draws.append(failing)
             rows.append(self.sampler.spans[name].start + index)
         return any(map(len, rows)) and self.truth.fails_at(np.vstack(draws), np.concatenate(rows))

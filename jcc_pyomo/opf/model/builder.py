@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
 from jcc_pyomo.chance import FactorCovariance, Gaussian, RandomVector
@@ -21,6 +22,7 @@ from jcc_pyomo.opf.model.declarations import (
     Power,
     RowModel,
     SetPoints,
+    Ways,
 )
 from jcc_pyomo.opf.model.recourse import (
     Recourse,
@@ -171,6 +173,22 @@ class Builder:
     def on_update(self, listener: Callable[[State], None]) -> None:
         """Call ``listener(state)`` with the devices' powers, now and at each ``opf.update``."""
         self.declared.on_state.append(listener)
+
+    def declare_safe(self, variables: Iterable[VarData], value: float) -> None:
+        """Say that limits are likely to hold with these variables at this value.
+
+        A solve that certifies nothing else tries the point that all parts have declared.
+        """
+        self.declared.safe_point += [(variable, value) for variable in variables]
+
+    def search_from_safe(self, ways: Ways) -> None:
+        """Say where larger values of those variables may hold. Provisional, as the toolkit is."""
+        self.declared.ways = ways
+
+    @property
+    def has_restated_rows(self) -> bool:
+        """Whether some part has called `restate_rows`."""
+        return self.declared.row_model is not None
 
     def after_solve(self, revise: Callable[[], bool]) -> None:
         """Call ``revise()`` at each solution. True says that it changed the model: solve again."""

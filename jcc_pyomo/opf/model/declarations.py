@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -111,10 +111,6 @@ class Declarations:
     ways: Ways | None = None
     #: Makes a `RowModel` from the problem's `Indexing`.
     row_model: Callable[[Any], RowModel] | None = None
-
-    def safe_at(self, value: float, *tables: Iterable[VarData]) -> None:
-        """Add variables to the `safe_point`, all at one value."""
-        self.safe_point += [(variable, value) for table in tables for variable in table]
 
     def driven(self, power: Power) -> set[int]:
         """The devices whose active, or reactive, power some part sets."""

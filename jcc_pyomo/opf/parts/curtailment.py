@@ -65,7 +65,7 @@ class Curtailment:
         sgens = chosen_sgens(builder, self.sgens, "Curtailment")
         devices = sgens.device.to_numpy()
         fraction = _shared(builder, block, "fraction", sgens, self.per, bounds=(0, 1))
-        builder.declared.safe_at(1, block.fraction.values())
+        builder.declare_safe(block.fraction.values(), 1)
         available = builder.uncontrolled_mw(devices)
         if self.per == "phase":
             _note_split_phases(
@@ -177,7 +177,7 @@ class Caps:
             level = np.maximum(read(cap), 0)
             return lambda outcomes: np.minimum(outcomes.p_mw(devices), level)
 
-        builder.declared.safe_at(0, cap.flat)
+        builder.declare_safe(cap.flat, 0)
         builder.on_forecast(forecast)
         builder.after_solve(close_gaps)
         available = builder.uncontrolled_mw(devices)

@@ -235,7 +235,7 @@ class LoadingLimits:
             raise ValueError(f"max_percent must be above 0, got {limit.min():g}.")
         watch = builder.monitor(quantity, "loading")
         sides = [(labels, limit)]
-        if builder.declared.row_model is not None:
+        if builder.has_restated_rows:
             of_neutrals = np.where(at_neutrals(builder.grid.circuit, labels), limit, np.inf)
             sides += [([(*end, turn) for end in quantity.labels], of_neutrals) for turn in _TURNS]
         for ends, percent in sides:

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.environ as pyo
 
-from jcc_pyomo.opf.model.declarations import Ways
-from jcc_pyomo.opf.toolkit import Builder, Recourse, holding, inputs, stages, table
+from jcc_pyomo.opf.toolkit import Builder, Recourse, Ways, holding, inputs, stages, table
 
 #: A larger size may cure a low voltage or move a tap, so sizes from 1 kW to 1 GW are tried.
 _LARGEST_MW, _RUNGS = 1000, np.logspace(0, -6, 61).tolist()
@@ -43,7 +42,7 @@ class NewPV:
         if most.min() < 0:
             raise ValueError(f"max_mw must be 0 or more, got {most.min():g}.")
         block.size_mw = pyo.Var(numbers, bounds=lambda _, j: (0, most[j].item()), initialize=0)
-        builder.declared.safe_at(0, block.size_mw.values())
+        builder.declare_safe(block.size_mw.values(), 0)
         share = builder.random("extra", self.entry)
         for size, phases in zip(block.size_mw.values(), self.sites.values(), strict=True):
             for phase in phases:
@@ -61,7 +60,7 @@ class NewPV:
             block.in_proportion = pyo.Constraint(
                 numbers, rule=lambda b, j: b.size_mw[j] == (parts[j] / parts.sum()).item() * b.scale
             )
-        builder.declared.ways = Ways([largest], _RUNGS, f"With no new {self.called} at all")
+        builder.search_from_safe(Ways([largest], _RUNGS, f"With no new {self.called} at all"))
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class ReactivePower:
         if self.power_factor is not None:
             angle = math.acos(checks.number("power_factor", self.power_factor, 0, 1))
         peak_q = builder.variables(block, "peak_mvar", sgens.index.tolist(), initialize=0)
-        builder.declared.safe_at(0, peak_q.flat)
+        builder.declare_safe(peak_q.flat, 0)
         available, uncertain = builder.uncontrolled_mw(devices), builder.entry[devices] >= 0
 
         block.limits = pyo.ConstraintList()

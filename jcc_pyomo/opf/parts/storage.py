@@ -175,7 +175,7 @@ class _Batteries:
                 ("energy_mwh", lambda b, t, s: (unit[s]["min_e_mwh"], unit[s]["max_e_mwh"])),
             )
         )
-        builder.declared.safe_at(0, self.charge.flat, self.discharge.flat)
+        builder.declare_safe([*self.charge.flat, *self.discharge.flat], 0)
 
         def balance(b: Any, t: int, s: Any) -> Any:
             before = b.energy_mwh[t - 1, s] if t else b.initial_mwh[s]

@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 
 from jcc_networks import Grid
 from jcc_pyomo import checks
-from jcc_pyomo.opf.model.declarations import Ways
 from jcc_pyomo.opf.physics.envelopes.rows import EnvelopeRows
 from jcc_pyomo.opf.toolkit import (
     Builder,
     Recourse,
     Response,
+    Ways,
     each,
     inputs,
     read,
@@ -68,8 +68,9 @@ class NetFlowLimits:
         least = np.divide(floor, request, out=np.ones_like(floor), where=request > 0)
         bounds = {key: (low, 1) for key, low in zip(keys, least.ravel().tolist(), strict=True)}
         block.share = pyo.Var(keys, bounds=bounds, initialize=lambda _, *key: bounds[key][0])
-        builder.declared.safe_point += [(share, share.lb) for share in block.share.values()]
-        builder.declared.ways = _ways(floor)
+        for variable in block.share.values():
+            builder.declare_safe([variable], variable.lb)
+        builder.search_from_safe(_ways(floor))
         share = table([block.share[way, site] for site in site_of.tolist()] for way in DIRECTIONS)
         place = pd.factorize(site_of)[0]
         request, floor = (mw[:, place] / np.bincount(place)[place] for mw in (request, floor))
