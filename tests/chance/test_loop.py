@@ -203,3 +203,19 @@ def test_a_constraint_without_a_truth_keeps_its_own_guarantee():
     result = jcc.solve(m)
     assert result.status == "optimal" and result.risk["robust"].kind == "exact"
     assert m.y.value == pytest.approx(3, rel=1e-4)  # Cantelli's inequality
+
+
+def test_rare_noise_in_a_simulator_is_noticed():
+    points, noise = np.linspace(8, 12, 40)[:, None], np.random.default_rng(0)
+
+    def outages(m, draws):
+        return lost_on_the_way(m, draws) + 99 * (noise.random(draws.shape) < 0.01)
+
+    assert jcc.solve(stock(outages, jcc.Discrete(points))).risk["cover"].kind == "confidence"
+
+
+def test_a_simulator_with_the_wrong_sign_is_named():
+    m = stock(lambda m, draws: -lost_on_the_way(m, draws))
+    m.x.bounds = 0, 20
+    with pytest.warns(UserWarning, match="check its sign"):
+        jcc.solve(m)

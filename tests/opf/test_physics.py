@@ -185,7 +185,8 @@ def test_samples_are_certified_on_those_held_out():
     opf = VoltageRegulation(net, 0.05, buses=PV_BUSES, physics="successive")
     dispatch = opf.solve(samples)
     assert dispatch.ok and opf.model.xi.distribution is samples
-    assert dispatch.risk["limits"].estimate == ac_risk(net, dispatch, samples.held_out, 1.05)
+    failed = ac_risk(net, dispatch, samples.held_out, 1.05 + 1e-7)  # the tolerance of a row
+    assert dispatch.risk["limits"].estimate == failed
     assert 0.025 < ac_risk(net, dispatch, law.sample(40_000, np.random.default_rng(2)), 1.05) < 0.05
     with pytest.raises(ValueError, match=r"at least \d+ samples, got 40"):
         opf.solve(Empirical(samples.samples[:40]))

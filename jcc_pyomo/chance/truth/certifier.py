@@ -52,23 +52,23 @@ class Certifier:
         solved: Solved,
         evidence: Mapping[str, Evidence],
         confidence: float,
-        sampled: bool | None = None,
+        held_out: bool | None = None,
         known: Mapping[str, Certificate] | None = None,
     ) -> Certified:
-        """Certify every constraint, or only those that are, or are not, `sampled`.
+        """Certify every constraint, or only those that are, or are not, `held_out`.
 
         A solution becomes the incumbent once all hold, with the certificates already `known`.
         """
         solved.load()
         certificates = dict(known or {})
         for each in self._proposer.matchings:
-            if sampled in (None, each.sampler.sampled):
+            if held_out in (None, each.sampler.held_out):
                 own = {name: evidence[name] for name in each.shifts}
                 certificates |= certify(solved, each.sampler, own, confidence)
         for name, other in self._proposer.others.items():
-            if sampled in (None, other.sampled):
+            if held_out in (None, other.held_out):
                 certificates[name] = other.certify(solved, confidence)
-        if sampled:  # a sequence of tests on one sample shows epsilon, and no lower bound
+        if held_out:  # a sequence of tests on one sample shows epsilon, and no lower bound
             certificates = {name: _up_to_epsilon(each) for name, each in certificates.items()}
         found, shown = Certified(solved, certificates), replace(solved.result, risk=certificates)
         log_round("certificate", shown, self._settings.budget.started, risks=True)

@@ -39,7 +39,7 @@ from jcc_pyomo.deadline import OutOfTime
 _ROUNDS = 32
 #: The share of the error probability left that a certificate takes, and that a cautious one does.
 #: The first mostly holds; `nl-portfolio` needs a second.
-_FIRST, _SMALL = 0.6, 0.05
+_SHARE, _CAUTIOUS_SHARE = 0.6, 0.05
 #: The levels of risk that are tried for a cautious solution, as shares of the aim (`caps-day`).
 _CAUTIOUS = (0.3, 0.1, 0.01, 1e-4)
 #: The shares of the time limit after which a cautious solution is sought, and the best trial is
@@ -52,6 +52,8 @@ _CLOSE = 0.15
 #: if the unsafe one is among so many recent ones. Twice as many without a gain end the search
 #: (`sim-integers`).
 _SAME_COST, _RECENT = 2e-3, 4
+#: A trial within this ratio of its aim counts as a gain, if it is cheaper (`sim-concave`).
+_NEARLY = 1.15
 #: Steps lengthen by this share for each unsafe trial in a row (`sim-wavy-discrete`).
 _OVERSHOOT = 0.1
 #: The levels of risk that are tested on held-out samples (`ieee37-empirical`).
@@ -170,7 +172,7 @@ class TruthLoop:
         findings: dict[str, Finding] = {}
         at_rest = self._proposer.is_at_rest
         for each in self._proposer.matchings:
-            findings |= each.compare(solved, self._budget.confidence(_FIRST))
+            findings |= each.compare(solved, self._budget.confidence(_SHARE))
             at_rest &= not each.learn_slopes()
         for name, found in findings.items():
             logger.info(
@@ -206,20 +208,20 @@ class TruthLoop:
     def _certify(self, trial: Trial) -> bool:
         """Certify a trial on fresh draws. If it fails, aim lower by more than it missed."""
         self._trials.remove(trial)
-        found = self._certifier.certify(trial.solved, trial.evidence, self._budget.spend(_FIRST))
+        found = self._certifier.certify(trial.solved, trial.evidence, self._budget.spend(_SHARE))
         if not found.holds:
             failures = len(self._certifier.failures)
             self._caution /= min(found.overrun * (1 + failures**2 / 100), 2)
         return found.holds
 
     def _try_cautious(self, steps: Mapping[str, Step]) -> bool:
-        """Certify a solution at the next cautious level, with few draws. False if none is left."""
+        """Try to certify the next cautious level, with few draws. False if no level is left."""
         if (level := next(self._cautious_levels, None)) is None:
             return False
         solved = self._proposer.solve_at(level, steps, self._seconds_to_search)
         if solved.found:
             expected = {r.name: Evidence(_CAUTIOUS[0] * r.epsilon) for r in solved.constraints}
-            self._certifier.certify(solved, expected, self._budget.spend(_SMALL))
+            self._certifier.certify(solved, expected, self._budget.spend(_CAUTIOUS_SHARE))
         return True
 
     def _make_do(self, steps: Mapping[str, Step]) -> None:
@@ -239,17 +241,17 @@ class TruthLoop:
         The order is fixed beforehand. A wrong certificate then needs the first unsafe solution to
         pass, so the one sample serves every test at no loss of confidence.
         """
-        confidence, passed = self._budget.spend(_FIRST), []
+        confidence, passed = self._budget.spend(_SHARE), []
         for level in LADDER:
             solved = self._proposer.solve_at(level, steps, self._seconds_to_search)
             if solved.found:
-                found = self._certifier.certify(solved, trial.evidence, confidence, sampled=True)
+                found = self._certifier.certify(solved, trial.evidence, confidence, held_out=True)
                 if not found.holds:
                     break
                 passed.append(found)
         self._settled &= len(passed) > 1
         while passed and self._incumbent.best is None:  # some constraints take fresh draws
-            found, confidence = passed.pop(), self._budget.spend(_FIRST)
+            found, confidence = passed.pop(), self._budget.spend(_SHARE)
             self._certifier.certify(
                 found.solved, trial.evidence, confidence, False, found.certificates
             )
@@ -304,7 +306,7 @@ class TruthLoop:
     @property
     def _must_end(self) -> bool:
         """Whether to make do with the best trial, as the budget is short or rounds gain nothing."""
-        close = [trial for trial in self._trials if trial.overrun <= 1 + _OVERSHOOT]
-        best = min(close, key=lambda trial: trial.solved.cost, default=None)
-        stalled = best is not None and best not in self._trials[-2 * _RECENT :]
+        close = [trial for trial in self._trials if trial.overrun <= _NEARLY]
+        best = self._cheapest_that_passes(), min(close, key=lambda t: t.solved.cost, default=None)
+        stalled = any(best) and not set(best) & set(self._trials[-2 * _RECENT :])
         return self._is_short or stalled

@@ -78,7 +78,7 @@ class Matching:
     def _is_guided(self) -> bool:
         """Whether the affine rows can serve as a control variate, and give strata."""
         sampler = self.sampler
-        return sampler.paired and not (sampler.exact or sampler.sampled or sampler.weighted)
+        return sampler.paired and not (sampler.exact or sampler.held_out or sampler.weighted)
 
     def _stand_in(self, law: Law) -> Law | None:
         """A distribution that is cheap for the method, and that keeps held-out samples unseen."""
@@ -116,7 +116,7 @@ class Matching:
         draws, batches = sampler.pilot((share or self._pilot_share) * sampler.largest(), strata)
         pilot, findings = Pilot(batches, draws.n, asked), {}
         at_the_mean = solved.result.method == "deterministic"
-        on_points = sampler.exact or (sampler.sampled and not (self._spends and sampler.paired))
+        on_points = sampler.exact or (sampler.held_out and not self._spends)
         size = None if on_points else draws.n * sampler.worth
         for number, (name, span) in enumerate(sampler.spans.items()):
             found = Comparison(

@@ -55,9 +55,10 @@ class Surrogate(Linearization):
         self._epsilon = constraint.checked_epsilon()
         self.distribution = combine([vector.checked_distribution() for vector in self.rows.vectors])
         self._draws, self._weights = self._sample(self.distribution)
-        self._has_points = (
-            isinstance(self.distribution, Discrete | Empirical) or len(self._draws) == 1
-        )
+        # To choose among samples anew at each tangent, `optimal` would only follow their noise.
+        by_samples = isinstance(self.distribution, Empirical) and settings.method.name != "optimal"
+        is_points = isinstance(self.distribution, Discrete)
+        self._has_points = is_points or by_samples or len(self._draws) == 1
         leaves = {id(leaf): leaf for batch in self.rows.batches for leaf in batch.others}
         self._variables = [leaf for leaf in leaves.values() if _is_free(leaf)]
         self._std = np.zeros(len(self.sides))

@@ -107,8 +107,9 @@ class TruthOfRows:
             wanted = len(source)
         repeatable = True
         if isinstance(law, Discrete) and isinstance(truth, CheckedSimulator):
-            repeatable = truth.repeats(model, law.points[:1])
-        n = sampling.draws or int(min(wanted, cap - 2))
+            repeatable = truth.repeats(model, law, sampling.epsilon)
+            cap = truth.max_calls
+        n = sampling.draws or int(min(wanted, cap))
         draws = Draws.of(source, n, sampling.rng(), repeatable)
         if isinstance(source, np.ndarray) and draws.n < len(source):
             note = f"{draws.n} of the {len(source)} samples were read, chosen at random."

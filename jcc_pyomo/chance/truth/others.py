@@ -29,7 +29,7 @@ class AffineConstraint:
             self._aim = Outlook(0).highest_risk(rows.epsilon, Design(n, n), settings.confidence)
         elif not (isinstance(law, Discrete) or (len(rows) == 1 and law.tail is not None)):
             self._aim /= 1 + _WIDTHS * settings.precision
-        self.sampled = isinstance(law, Empirical)
+        self.held_out = isinstance(law, Empirical)
 
     def restated(self, rows: Rows, level: float) -> Rows:
         """The rows as the solver is to see them, at `level` times the risk that is aimed at."""

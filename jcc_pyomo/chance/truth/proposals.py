@@ -96,8 +96,8 @@ class Proposer:
     @property
     def uses_samples(self) -> bool:
         """Whether some constraint is certified on held-out samples."""
-        truths = any(each.sampler.sampled for each in self.matchings)
-        return truths or any(each.sampled for each in self.others.values())
+        truths = any(each.sampler.held_out for each in self.matchings)
+        return truths or any(each.held_out for each in self.others.values())
 
     def solve(
         self, method: Method, seconds: float, *, recover: bool = True, aside: bool = False
@@ -146,7 +146,7 @@ class Proposer:
         before, self._level = self._level, level
         with ExitStack() as scaled:
             for each in self.matchings:
-                own = level if each.sampler.sampled else min(level, 1)
+                own = level if each.sampler.held_out else min(level, 1)
                 for name, shifts in each.shifts.items():
                     scaled.enter_context(shifts.at_level(steps[name], own))
             solved = self.solve(self._settings.method, seconds, recover=False, aside=True)

@@ -58,7 +58,7 @@ def at_safe_point(
             found = certifier.certify(solved, evidence, 1 - error)
             if found.holds or any(e.estimate > e.epsilon for e in found.certificates.values()):
                 break
-            if any(each.sampler.sampled or each.sampler.exact for each in proposer.matchings):
+            if any(each.sampler.held_out or each.sampler.exact for each in proposer.matchings):
                 break
         note = "The search found no certified solution, so this is the safe point of the parts."
         if bold:

@@ -59,7 +59,7 @@ class TruthSampler:
     law : Distribution
     paired : bool
         Whether the affine rows take the same draws as the truth.
-    exact, sampled : bool
+    exact, held_out : bool
         Whether every point of the distribution is evaluated, and whether it is known by samples.
     weighted : bool
         Whether the draws are by importance sampling.
@@ -70,7 +70,7 @@ class TruthSampler:
     ) -> None:
         self.truth, self.settings = truth, settings
         self.law: Law = truth.distribution or constraints[0].law
-        self.paired, self.sampled = truth.distribution is None, isinstance(self.law, Empirical)
+        self.paired, self.held_out = truth.distribution is None, isinstance(self.law, Empirical)
         self.constraints = {rows.name: rows for rows in constraints}
         self.spans = spans_of({rows.name: len(rows) for rows in constraints})
         self.epsilon = {rows.name: rows.epsilon for rows in constraints}
@@ -99,14 +99,14 @@ class TruthSampler:
     def is_spent(self) -> bool:
         """Whether another pilot would leave too few calls for any certificate."""
         left = (1 - self.share_used) * self.truth.max_calls
-        if self.exact or self.sampled:
+        if self.exact or self.held_out:
             return self.share_used > 1 - 4 * _PILOT_SHARE
         return left < 2 * fewest_draws(self._least, self.settings.confidence)
 
     @property
     def has_more(self) -> bool:
         """Whether a larger pilot is to be had."""
-        return math.isinf(self.truth.max_calls) and not (self.exact or self.sampled)
+        return math.isinf(self.truth.max_calls) and not (self.exact or self.held_out)
 
     def stream(self, *use: int) -> tuple[int, ...]:
         """The stream of random numbers for one use. No two uses share one."""
@@ -257,7 +257,7 @@ class TruthSampler:
                 f"{name} is certified on draws, and Moments cannot be drawn from. Use a Gaussian, "
                 "StudentT, GaussianMixture, Copula, Empirical, Discrete or Sampler."
             )
-        if self.exact or self.sampled or not self.settings.method.promises:
+        if self.exact or self.held_out or not self.settings.method.promises:
             return
         needed = 3 * fewest_draws(epsilon, self.settings.confidence)
         if self.truth.max_calls < needed:

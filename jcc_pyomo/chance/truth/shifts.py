@@ -18,6 +18,8 @@ from jcc_pyomo.risk.tails import NORMAL
 _SECANT = 0.01, 3.0
 #: A step below this many standard deviations is mostly noise, and says nothing of the gain.
 _TELLING = 0.03
+#: The weight of a step on a row that does not bind: it only moves risk from row to row.
+_SLACK = 0.1
 #: The factor on the rows' risks may rise by this ratio in one round.
 _GROWTH = 4.0
 
@@ -35,12 +37,12 @@ class Step:
     def size(self) -> float:
         """The largest fall that matters, in standard deviations.
 
-        A row matters if it binds, or if it fails in truth and is to fall.
+        A row matters if it binds. One that fails in truth and is to fall matters far less.
         """
         found = self.comparison
-        fails = (found.pilot.excess > 0).any(axis=0)
-        matters = found.binding | (fails & (self.fall > 0))
-        return float(np.max(np.abs(self.fall / found.unit), where=matters, initial=0))
+        fails = (found.pilot.excess > 0).any(axis=0) & (self.fall > 0)
+        weight = np.where(found.binding, 1, _SLACK * fails)
+        return float(np.max(weight * np.abs(self.fall / found.unit), initial=0))
 
 
 class LimitShifts:

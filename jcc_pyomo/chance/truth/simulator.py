@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from pyomo.core.base.var import VarData
 
 from jcc_pyomo import deadline
 from jcc_pyomo.chance.compile.rows import Rows
+from jcc_pyomo.chance.distributions import Discrete, Law
 from jcc_pyomo.chance.matrices import dense
 from jcc_pyomo.chance.single_solve import Solved
 from jcc_pyomo.chance.truth.base import BaseTruth
@@ -28,8 +30,12 @@ _HOPELESS = 50
 #: The draws that show a simulator's units and whether it repeats itself, and those that each
 #: row's slopes are averaged over.
 _PROBES, _ANCHORS = 32, 8
+#: The draws, times epsilon, that test whether it repeats itself on points.
+_REPEATS = 15
 #: Slopes are learned for at most so many variables, as each takes a call in every round.
 _MOST_SLOPES = 200
+#: A truth whose correlation with a row is below minus this has the wrong sign.
+_OPPOSED = 0.9
 #: A relative change of the slopes that is worth another solve. The cost is flat near them.
 _NEW_SLOPES = 0.05
 
@@ -85,9 +91,16 @@ class CheckedSimulator:
         fitting = _SHARE * left * self._answered / max(self._seconds, 1e-9)
         return int(min(max(fitting, 1), self._batch))
 
-    def repeats(self, decision: object, draws: np.ndarray) -> bool:
-        """Whether it gives the same answer twice for these draws."""
+    def repeats(self, decision: object, law: Law, epsilon: float) -> bool:
+        """Whether it gives the same answers twice. Its calls come off `max_calls`.
+
+        An exact guarantee rests on that, so for a `Discrete` it is asked often enough to show
+        noise that strikes at a fraction of epsilon.
+        """
+        wanted = _REPEATS / epsilon if isinstance(law, Discrete) else _PROBES
+        draws = law.sample(int(min(wanted, _SHARE * self.max_calls + 2)), np.random.default_rng(0))
         first, second = (self.excess(decision, draws) for _ in range(2))
+        self.max_calls -= 2 * len(draws)
         noise = 1e-9 * np.nanmax(np.abs(first), initial=0)
         return np.allclose(first, second, rtol=0, atol=noise, equal_nan=True)
 
@@ -145,7 +158,7 @@ class SimulatedTruth(BaseTruth):
     ) -> None:
         self._model, self._simulator, self.names = model, simulator, (name,)
         self._probes = int(min(_PROBES, _SHARE * simulator.max_calls + 2))
-        self.max_calls = simulator.max_calls - 3 * self._probes
+        self.max_calls = simulator.max_calls - self._probes
         self._solved: Solved | None = None
         self._unit: np.ndarray | None = None
         self._added: np.ndarray | None = None
@@ -178,17 +191,24 @@ class SimulatedTruth(BaseTruth):
         return self._relinearize is not None and bool(self._relinearize(self._model, solved.result))
 
     def _probe(self, rows: Rows) -> None:
-        draws = rows.law.sample(self._probes, np.random.default_rng(0))
-        self.repeatable = self._simulator.repeats(self._model, draws)
+        self.repeatable = self._simulator.repeats(self._model, rows.law, rows.epsilon)
+        self.max_calls = self._simulator.max_calls - self._probes
         self.learns_slopes = self.repeatable and bool(self.sloped)
         self._unit = np.ones(len(rows))
-        if not self.learns_slopes:  # another unit would change them
-            return
-        true, modelled = (
-            np.ma.masked_invalid(e(draws)).std(axis=0) for e in (self.excess, self._modelled)
-        )
-        ratio = np.ma.filled(true / modelled, 1.0)
-        self._unit = np.where((ratio > 0) & (modelled > 1e-9 * np.abs(rows.limit)), ratio, 1.0)
+        draws = rows.law.sample(self._probes, np.random.default_rng(0))
+        true, modelled = (np.ma.masked_invalid(e(draws)) for e in (self.excess, self._modelled))
+        is_random = modelled.std(axis=0) > 1e-9 * np.abs(rows.limit)
+        covariance = (true.anom(axis=0) * modelled.anom(axis=0)).mean(axis=0)
+        opposed = is_random & (covariance < -_OPPOSED * true.std(axis=0) * modelled.std(axis=0))
+        if len(draws) == _PROBES and np.ma.filled(opposed, False).any():
+            warnings.warn(
+                f"The truth of {rows.name} falls where a row rises. It must return each row's "
+                "value less its limit, so that above 0 is a violation: check its sign.",
+                stacklevel=2,
+            )
+        if self.learns_slopes:  # otherwise another unit would change them
+            ratio = np.ma.filled(true.std(axis=0) / modelled.std(axis=0), 1.0)
+            self._unit = np.where((ratio > 0) & is_random, ratio, 1.0)
 
     def excess(self, draws: np.ndarray) -> np.ndarray:
         assert self._solved is not None

@@ -65,7 +65,7 @@ class GridTruth(BaseTruth):
         self._simulator = None
         if simulator is not None:
             self._simulator = CheckedSimulator(simulator, self._indexing.rows)
-            self.max_calls = self._simulator.max_calls - 2 * isinstance(law, Discrete)
+            self.max_calls = self._simulator.max_calls
             self.caveat = "The slopes in the decision are the grid model's, not the simulator's."
         elif self._flow == "linear":
             small = self._indexing.size * self._indexing.dimension <= _SMALL_REPLAY
@@ -136,7 +136,10 @@ class GridTruth(BaseTruth):
         first, self._latest = self._latest is None, solved.result
         if first and self._simulator is not None and isinstance(self._law, Discrete):
             dispatch = self._dispatch(solved.result, False)
-            self.repeatable = self._simulator.repeats(dispatch, self._law.points[:1])
+            self.repeatable = self._simulator.repeats(
+                dispatch, self._law, min(dispatch.epsilon.values())
+            )
+            self.max_calls = self._simulator.max_calls
         return bool(sum(revise() for revise in self._formulation.declared.revisions))
 
     def fails_at(self, draws: np.ndarray, rows: np.ndarray) -> bool:

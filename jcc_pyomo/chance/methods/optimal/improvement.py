@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jcc_pyomo.chance.compile.rows import PAD, Rows
+from jcc_pyomo.chance.distributions import Law
 from jcc_pyomo.chance.engine.calibration import Calibrated, Family
 from jcc_pyomo.chance.engine.chance_problem import ChanceProblem
 from jcc_pyomo.chance.engine.row_generation import Point
@@ -38,6 +39,7 @@ class _LastSolve:
     cuts: dict[int, Learned]
     gap: float
     ending: str
+    laws: list[Law]
 
 
 class Improvement:
@@ -99,7 +101,8 @@ class Improvement:
         if not point.found:
             return None
         self._cutting.recall(last.cuts, last.gap)
-        self._points_stand = self._problem.draft
+        same = [rows.law for rows in self._problem.constraints] == last.laws
+        self._points_stand = self._problem.draft and same
         return point
 
     @property
@@ -113,9 +116,10 @@ class Improvement:
         discarded = {
             each.number: each.worst_points(point.shares[each.number].w) for each in self._on_points
         }
+        laws = [rows.law for rows in self._problem.constraints]
         gap = 0.0 if ending else self._cutting.gap(point)
         self._problem.memory[_MEMORY] = _LastSolve(
-            self._shapes, point, discarded, self._cutting.learned, gap, ending
+            self._shapes, point, discarded, self._cutting.learned, gap, ending, laws
         )
 
     def bold_start(self) -> Point:
