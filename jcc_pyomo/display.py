@@ -83,7 +83,9 @@ def number(value: float | None) -> str:
 
 
 def percent(probability: float, digits: int = 3) -> str:
-    """A probability in percent."""
+    """A probability in percent. A far tail's digits mean nothing, so they are not shown."""
+    if 0 < probability < 1e-16:
+        return "under 1e-14%"
     return f"{100 * probability:.{digits}g}%"
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jcc_networks
 import jcc_pyomo as jcc
-from jcc_pyomo.display import Summary
+from jcc_pyomo.display import Summary, percent
 
 MARKUP = "<b>north</b> & $1 or $2"
 
@@ -70,3 +70,7 @@ def test_a_dispatch_prints_with_or_without_a_solution(v_max):
     else:
         assert "infeasible_rows[limits]  v_max at" in str(dispatch)
     assert "Nothing is controlled" in str(problem.idle(forecast))
+
+
+def test_a_far_tail_shows_no_digits():
+    assert [percent(p) for p in (0, 1.5e-199, 1e-9)] == ["0%", "under 1e-14%", "1e-07%"]

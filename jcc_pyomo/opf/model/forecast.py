@@ -91,7 +91,10 @@ class PointForecast:
                 f"point must have one row, or one for each step ({self._steps}), got {len(values)}."
             )
         if missing := entries.named(~np.isfinite(values)):
-            raise ValueError(f"point has no finite number for {missing}. Give one for each.")
+            raise ValueError(
+                f"point has no finite number for {missing}. Give one for each, as in "
+                "forecast({'sun': 0.8}, ...): an extra entry has no value in the net."
+            )
         self._values = values = np.broadcast_to(values, entries.present.shape)
         # A load that is forecast to feed in has generation behind its meter, and so no floor.
         floored = bounded & (entries.table != "extra") & (values >= 0).all(axis=0)

@@ -68,10 +68,11 @@ class IssuedDispatch:
         if self.failed_steps < len(steps):
             lines.append(f"Highest certified risk: {percent(steps['risk_upper'].max())}.")
         if (recent := self.recent) and recent.steps:
+            wider = round(100 * (self.widening - 1))
             lines.append(
                 f"Recent realised rate: {percent(recent.rate)} ({percent(recent.lower)} to "
                 f"{percent(recent.upper)}), or {recent.violations} of {recent.steps} limited hours "
-                f"in a linear replay. Errors are widened by {self.widening - 1:.0%} for it."
+                "in a linear replay." + f" Errors are widened by {wider}% for it." * (wider > 0)
             )
         elif recent:
             lines.append("Recent realised rate: none, as no replayed hour needed a limit.")
