@@ -133,12 +133,17 @@ def solve_model(
     A `fallback` gets the result, and time of its own in which to find a better one.
     """
     truths, budget = list(truths), settings.budget
-    with restored_on_error(model):
+    with restored_on_error(model) as to_start:
         with budget.overtime(_SEARCHING if fallback is None else _BEFORE_FALLBACK):
             result = _in_time(partial(_solve_rows, model, settings, truths), model, settings)
         if fallback is not None:
-            with budget.overtime(_SEARCHING), suppress(OutOfTime):
-                return fallback(result) or result
+            with suppress(OutOfTime), restored_on_error(model) as to_result:
+                if result.objective is None:
+                    to_start()  # nonlinear equations cannot be solved from no values
+                with budget.overtime(_SEARCHING):
+                    if (found := fallback(result)) is not None:
+                        return found
+                to_result()
     return result
 
 

@@ -78,5 +78,5 @@ def test_the_code_on_a_page_runs(page, cheaper, dearer):
     text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
     names = {"__name__": "__main__"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    assert names["result"].ok
+    assert names["table"].status[cheaper] == "optimal"
     assert names["table"].cost[cheaper] < names["table"].cost[dearer]

@@ -17,7 +17,7 @@ def no_time(monkeypatch):
     monkeypatch.setattr(Optimal, "solve", solve)
 
 
-@pytest.mark.parametrize("physics", ["linear", "successive"])
+@pytest.mark.parametrize("physics", ["linear", "successive", "ac"])
 @pytest.mark.parametrize("control", [opf.Curtailment(), opf.Caps()])
 def test_with_no_time_the_pv_is_switched_off(no_time, control, physics):
     parts = [opf.VoltageLimits(1.05), control, opf.ReactivePower(), opf.CurtailedEnergyCost()]
@@ -36,3 +36,4 @@ def test_a_safe_point_that_is_not_safe_is_not_returned(no_time):
     problem = opf.OptimalPowerFlow(cases.grid(), parts, physics="successive")
     dispatch = problem.solve(cases.forecast(), time_limit=60)
     assert dispatch.status == "limit" and dispatch.cost is None
+    assert all(each.value is None for each in problem.model.curtailment.fraction.values())

@@ -68,7 +68,7 @@ class LimitShifts:
         self._learns_gain = learns_gain
         self.law, self.epsilon, self.factor = law, epsilon, 1.0
         self._shift, self._gain = np.zeros(len(rows)), 1.0
-        self._most_gain = math.inf
+        self._most_gain, self._move = math.inf, 0.0
         self._step: Step | None = None
         self._taken = np.zeros(0)
 
@@ -90,6 +90,7 @@ class LimitShifts:
             return Step(found, found.step(1.0), 1.0)
         most = _GROWTH * self.factor if spends and found.binding.any() else 1.0
         if (factor := found.factor_for(aim, most)) is not None:
+            factor = self._damped(factor)
             return Step(found, found.step(factor), factor)
         # Draws with no answer take all of the aim, and say nothing of how far to go.
         fall = np.maximum(found.step(self.factor), 0) + found.binding * found.unit / 2
@@ -102,6 +103,7 @@ class LimitShifts:
         gain = np.where(step.comparison.binding, self._gain, min(self._gain, 1.0))
         further = overshoot * np.maximum(step.fall, _TELLING * step.comparison.unit)
         self._taken = gain * (step.fall + further * (step.fall > 0))
+        self._move = math.log(step.factor / self.factor)
         self._step, self.factor = step, step.factor
 
     def halve(self) -> bool:
@@ -122,6 +124,17 @@ class LimitShifts:
         self._taken = self._gain * (step.fall + further * found.tail_unit * found.movable)
         yield
         self._step, self._taken, self._shift = before
+
+    def _damped(self, factor: float) -> float:
+        """Where the factor swings back: the secant through its two moves, and half way at least.
+
+        Rows that share variables drag each other along, so the joint risk can move further than
+        the pilot foresaw. A swing takes back over half of the last move; a leap is no swing.
+        """
+        back = math.log(factor / self.factor)
+        if not abs(self._move) / 2 < -back * np.sign(self._move) < math.log(_GROWTH):
+            return factor
+        return self.factor * math.exp(back * max(self._move / (self._move - back), 1 / 2))
 
     def _learn_gain(self, step: Step) -> None:
         """A secant through two rounds: the shift that moves a binding row by one unit in truth."""
