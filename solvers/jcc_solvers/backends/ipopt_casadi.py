@@ -36,14 +36,16 @@ _KEPT = 8  # functions and solvers of each kind that stay alive for one model
 
 def solve_in_process(problem: Problem, options: dict[str, Any], time_limit: float | None) -> Answer:
     """Solve the problem with these Ipopt options."""
-    if time_limit is not None:  # Rounded down to few values, since each needs a solver of its own.
-        options = options | {"max_wall_time": 1.1 ** math.floor(math.log(time_limit + 1e-6, 1.1))}
+    called = perf_counter()
     lifted, nonlinear = _Lifted(problem), problem.nonlinear
     width = len(lifted.start)
     rows, hessian = _Entries(lifted.matrix), _Entries(widen(problem.sparse_hessian(), width))
     rows.pad(lifted.first_extension_row)
     model = _kept(problem, "model", nonlinear and nonlinear.formulas, lambda: _model(nonlinear))
     cones = _kept(problem, "cones", lifted.sizes, lambda: _cones(lifted.sizes))
+    if time_limit is not None:  # Rounded down to few values, since each needs a solver of its own.
+        left = max(time_limit - (perf_counter() - called), 0)  # derivatives can take seconds
+        options = options | {"max_wall_time": 1.1 ** math.floor(math.log(left + 1e-6, 1.1))}
     key = model, cones, rows.pattern(), hessian.pattern(), repr(options)
     solver = _kept(problem, "solver", key, lambda: _solver(model, cones, rows, hessian, options))
 
