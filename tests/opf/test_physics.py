@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import jcc_networks
+from benchmarks import waits
 from jcc_pyomo.chance import Discrete, Empirical, Moments, StudentT
 from jcc_pyomo.chance.truth import loop as truth_loop
 from jcc_pyomo.opf import (
@@ -232,3 +233,9 @@ def test_a_generator_may_hold_its_bus_exactly_on_the_limit():
         forecast(cases.output_mw(net))
     )
     assert dispatch.status == "optimal" and 0.04 < dispatch.risk["limits"].estimate <= 0.05
+
+
+def test_a_failed_certificate_brackets_the_optimum():
+    """With this seed the first certificate fails, at a cost 0.1% below one that holds."""
+    dispatch = waits.ieee37().prepare()()
+    assert dispatch.status == "optimal" and dispatch.risk["limits"].holds

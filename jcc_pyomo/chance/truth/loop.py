@@ -94,8 +94,9 @@ class TruthLoop:
         self._proposer = Proposer(model, truths, settings)
         self._certifier = Certifier(self._proposer, settings)
         self._incumbent = self._certifier.incumbent
-        #: The trials that have not been through a certificate.
+        #: The trials that have not been through a certificate, and those whose certificate failed.
         self._trials: list[Trial] = []
+        self._refuted: list[Trial] = []
         #: The factor on the aims. It falls when a certificate fails.
         self._caution = 1.0
         self._cautious_levels = iter(_CAUTIOUS)
@@ -194,10 +195,9 @@ class TruthLoop:
         )
         # Where the truth jumps, as with taps, rounds fall to both sides of the aim at one cost.
         least = best.solved.cost - _SAME_COST * abs(best.solved.cost) - 1e-7
-        bracketed = len(self._trials) > _RECENT and any(
-            not each.passes(caution) and least <= each.solved.cost <= best.solved.cost
-            for each in self._trials[-_RECENT:]
-        )
+        recent = self._trials[-_RECENT:] if len(self._trials) > _RECENT else []
+        unsafe = [*self._refuted, *(each for each in recent if not each.passes(caution))]
+        bracketed = any(least <= each.solved.cost <= best.solved.cost for each in unsafe)
         free = not any(step.comparison.binding.any() for step in steps.values())
         return ((matched or free) and trial.passes(caution)) or bracketed
 
@@ -210,6 +210,7 @@ class TruthLoop:
         self._trials.remove(trial)
         found = self._certifier.certify(trial.solved, trial.evidence, self._budget.spend(_SHARE))
         if not found.holds:
+            self._refuted.append(trial)
             failures = len(self._certifier.failures)
             self._caution /= min(found.overrun * (1 + failures**2 / 100), 2)
         return found.holds
